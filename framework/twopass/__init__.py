@@ -1,0 +1,1 @@
+"""Out-of-sample backtests of conditional factor models on unbalanced stock panels."""

@@ -1,0 +1,1 @@
+"""Splits, the strategy contract, and the tasks that fit and forecast."""

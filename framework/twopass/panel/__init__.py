@@ -1,0 +1,1 @@
+"""The panel: its schema, its checks, its store, and simulated ones."""

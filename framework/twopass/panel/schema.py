@@ -1,0 +1,185 @@
+"""What a panel is, and the checks that every panel passes on its way in."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from twopass.errors import DataError, suggest
+
+VARIABLES: dict[str, tuple[str, ...]] = {
+    "returns": ("time", "asset"),
+    "factors": ("time", "factor"),
+    "instruments": ("time", "instrument"),
+    "characteristics": ("time", "asset", "characteristic"),
+    "eligible": ("time", "asset"),
+    "market_cap": ("time", "asset"),
+    "risk_free": ("time",),
+}
+ASSET_VARIABLES = tuple(name for name, dims in VARIABLES.items() if "asset" in dims)
+LABELLED_DIMENSIONS = ("asset", "factor", "instrument", "characteristic")
+
+# Few monthly returns exceed 50% in size, and most exceed 0.5%.
+_LARGE_RETURN = 0.5
+_PERCENT_SHARE = 1 / 3
+_LARGE_RISK_FREE = 0.05
+
+
+def conform(panel: xr.Dataset) -> xr.Dataset:
+    """Check all but the asset-level values, and return the panel in standard form.
+
+    Dimensions come in the schema's order, labels as text and months as their first days.
+    Asset-level variables stay lazy: `check_block` checks them a block at a time.
+    """
+    if not isinstance(panel, xr.Dataset):
+        raise DataError(f"A panel is an xarray.Dataset, not {type(panel).__name__}.")
+    for name in map(str, panel.data_vars):
+        if name not in VARIABLES:
+            raise DataError(f"A panel has no variable {name!r}. {suggest(name, VARIABLES)}")
+    for name in ("returns", "factors"):
+        if name not in panel:
+            raise DataError(f"The panel lacks the variable {name!r}.")
+    variables = {name: _variable(panel, name) for name in VARIABLES if name in panel.variables}
+    for name in ("instruments", "characteristics"):
+        if name in variables and variables[name].shape[-1] == 0:
+            del variables[name]
+    dims = [d for d in LABELLED_DIMENSIONS if any(d in v.dims for v in variables.values())]
+    coords = {"time": _months(panel)} | {d: (d, _labels(panel, d)) for d in dims}
+    result = xr.Dataset(variables, coords=coords, attrs=dict(panel.attrs))
+    _check_common_series(result)
+    return result
+
+
+def labels_of(panel: xr.Dataset, dimension: str) -> tuple[str, ...]:
+    """A dimension's labels; none if the panel lacks it."""
+    return tuple(map(str, panel[dimension].values)) if dimension in panel.dims else ()
+
+
+def months_of(panel: xr.Dataset) -> np.ndarray:
+    """The panel's months, as `datetime64[M]`."""
+    return panel["time"].values.astype("datetime64[M]")
+
+
+def complete_months(panel: xr.Dataset) -> int:
+    """How many rows have their factors: all, or all but a last row that awaits its forecast."""
+    return panel.sizes["time"] - int(np.isnan(panel["factors"].values[-1]).any())
+
+
+@dataclass(frozen=True)
+class ReturnCounts:
+    """What the check for percent needs from a block; the counts add up over blocks."""
+
+    present: int = 0
+    large: int = 0
+
+    def __add__(self, other: "ReturnCounts") -> "ReturnCounts":
+        return ReturnCounts(self.present + other.present, self.large + other.large)
+
+    def check(self) -> None:
+        if self.present == 0:
+            raise DataError("The panel holds no returns: all are missing.")
+        if self.large > _PERCENT_SHARE * self.present:
+            raise DataError(
+                f"The returns look like percent: {self.large / self.present:.0%} of them exceed "
+                f"{_LARGE_RETURN} in size. A panel holds decimals (0.01 is 1%): divide by 100."
+            )
+
+
+def check_block(block: xr.Dataset) -> ReturnCounts:
+    """Check the values of a loaded block of assets."""
+    months = months_of(block)
+    for name in ASSET_VARIABLES:
+        if name in block and (infinite := np.isinf(block[name].values)).any():
+            month, asset = np.argwhere(infinite)[0][:2]
+            raise DataError(
+                f"{name} is infinite for asset {labels_of(block, 'asset')[asset]!r} in "
+                f"{months[month]}. Use NaN for a value that was not observed."
+            )
+    returns = block["returns"].values
+    present = ~np.isnan(returns)
+    if complete_months(block) < len(months) and present[-1].any():
+        factor = labels_of(block, "factor")[np.isnan(block["factors"].values[-1]).argmax()]
+        raise DataError(
+            f"The factor {factor!r} is missing in {months[-1]}, a month that has returns. Only "
+            "a last row without returns, which is there to be forecast, may lack factors."
+        )
+    return ReturnCounts(int(present.sum()), int((np.abs(returns) > _LARGE_RETURN).sum()))
+
+
+def _variable(panel: xr.Dataset, name: str) -> xr.Variable:
+    variable, dims = panel[name].variable, VARIABLES[name]
+    if sorted(map(str, variable.dims)) != sorted(dims):
+        raise DataError(f"{name} must have the dimensions {dims}, not {variable.dims}.")
+    if name == "eligible":
+        if variable.dtype != bool:
+            raise DataError(
+                f"eligible must be boolean, not {variable.dtype}. If where or reindex made it "
+                "float, use eligible.fillna(False).astype(bool)."
+            )
+    elif variable.dtype.kind not in "fiu":
+        raise DataError(f"{name} must hold numbers, not {variable.dtype}.")
+    elif variable.dtype != np.float64:
+        variable = variable.astype(np.float64)
+    variable = variable.transpose(*dims).copy(deep=False)
+    variable.encoding = {}
+    return variable if "asset" in dims else variable.compute(scheduler="synchronous")
+
+
+def _months(panel: xr.Dataset) -> np.ndarray:
+    if panel.sizes["time"] == 0:
+        raise DataError("The panel has no months.")
+    index = panel.indexes.get("time")
+    if isinstance(index, pd.PeriodIndex):
+        index = index.to_timestamp()
+    if not isinstance(index, pd.DatetimeIndex) or index.hasnans:
+        raise DataError("The coordinate 'time' must hold dates, one for each month.")
+    months = index.tz_localize(None).values.astype("datetime64[M]")
+    repeated = pd.Index(months.astype(int)).duplicated()
+    if repeated.any():
+        raise DataError(f"The month {months[repeated][0]} is repeated. A panel is monthly.")
+    breaks = np.flatnonzero(np.diff(months).astype(int) != 1)
+    if breaks.size:
+        before, after = months[breaks[0] : breaks[0] + 2]
+        raise DataError(f"Months must be consecutive, but {before} is followed by {after}.")
+    return months.astype("datetime64[ns]")
+
+
+def _labels(panel: xr.Dataset, dimension: str) -> np.ndarray:
+    if dimension not in panel.coords:
+        raise DataError(f"The dimension {dimension!r} has no labels: give it a coordinate.")
+    values = panel[dimension].values.tolist()
+    if not values:
+        raise DataError(f"The panel has no {dimension}s.")
+    for value in values:
+        if not isinstance(value, str | int):
+            raise DataError(f"{dimension} labels must be text, not {value!r}.")
+    labels = np.array([str(value) for value in values], dtype=object)
+    repeated = pd.Index(labels).duplicated()
+    if repeated.any():
+        raise DataError(f"The {dimension} {labels[repeated][0]!r} is repeated.")
+    return labels
+
+
+def _check_common_series(panel: xr.Dataset) -> None:
+    months = months_of(panel)
+    for name, dimension in (("factors", "factor"), ("instruments", "instrument")):
+        if name not in panel:
+            continue
+        bad = ~np.isfinite(panel[name].values)
+        if name == "factors":
+            bad[-1] = np.isinf(panel[name].values[-1])
+        if bad.any():
+            month, column = np.argwhere(bad)[0]
+            raise DataError(
+                f"The {dimension} {labels_of(panel, dimension)[column]!r} is missing or infinite "
+                f"in {months[month]}. Supply the value, or keep only the months that have it."
+            )
+    large = (np.abs(panel["factors"].values) > _LARGE_RETURN).mean(axis=0) > _PERCENT_SHARE
+    if large.any():
+        raise DataError(
+            f"The factor {labels_of(panel, 'factor')[large.argmax()]!r} looks like percent. "
+            "A panel holds decimals (0.01 is 1%): divide by 100."
+        )
+    if "risk_free" in panel and (panel["risk_free"].values > _LARGE_RISK_FREE).mean() > 0.5:
+        raise DataError("risk_free looks like percent. A panel holds decimals a month.")

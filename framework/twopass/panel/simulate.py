@@ -1,0 +1,165 @@
+"""Seeded, unbalanced panels from the paper's model, with the parameters that made them."""
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from scipy.signal import lfilter
+
+from twopass.errors import SettingsError
+from twopass.panel.schema import conform
+
+_PERSISTENCE = 0.9
+_FACTOR_SD = 0.04
+_MISSING_SHARE = 0.01
+
+
+def simulate_panel(
+    *,
+    n_assets: int = 200,
+    n_months: int = 360,
+    n_factors: int = 3,
+    n_instruments: int = 2,
+    n_characteristics: int = 2,
+    time_varying_share: float = 0.6,
+    noise: float = 0.08,
+    correlation: float = 0.0,
+    constant_premia: bool = False,
+    balanced: bool = False,
+    start: str = "1990-01",
+    seed: int = 0,
+) -> tuple[xr.Dataset, xr.Dataset]:
+    """Draw a panel in which `R = b' N Z + b' f + e`, so that no arbitrage holds.
+
+    Instruments and characteristics are persistent; the latter are ranked within each month.
+
+    Args:
+        n_assets: Number of assets.
+        n_months: Number of months.
+        n_factors: K, at least 1.
+        n_instruments: p, which may be 0.
+        n_characteristics: q, which may be 0.
+        time_varying_share: Share of assets with one instrument and one characteristic in their
+            loadings. The others have constant loadings.
+        noise: Standard deviation of e, in decimal returns a month.
+        correlation: Assets k and l have errors with correlation `correlation ** abs(k - l)`.
+        constant_premia: Make F and N constant over time.
+        balanced: Observe every asset in every month. Otherwise assets list late, leave early
+            and lack 1% of their returns.
+        start: The first month, as YYYY-MM.
+        seed: The same seed gives the same panel.
+
+    Returns:
+        The panel, and the truth: `F`, `N` and `Lambda` (factor, term), `B` (asset, factor, term),
+        `G` (asset, factor, characteristic), `premia` (time, factor) and `expected_returns`
+        (time, asset). The terms are a constant and the instruments as they are stored.
+    """
+    if min(n_assets, n_months, n_factors) < 1 or min(n_instruments, n_characteristics) < 0:
+        raise SettingsError("A simulated panel needs at least one asset, month and factor.")
+    if not -1 < correlation < 1:
+        raise SettingsError(f"correlation must lie between -1 and 1, not {correlation}.")
+    rng = np.random.default_rng(seed)
+    instruments = _autoregression(rng, (n_months, n_instruments), _PERSISTENCE)
+    terms = np.column_stack([np.ones(n_months), instruments])
+    listed = _listings(rng, n_months, n_assets, balanced)
+    characteristics = _ranked_characteristics(rng, listed, n_characteristics)
+
+    means, nu = _premia(rng, n_factors, 0 if constant_premia else n_instruments, terms.shape[1])
+    on_terms, on_characteristics = _loadings(
+        rng, n_assets, n_factors, n_instruments, n_characteristics, time_varying_share
+    )
+    loadings = np.einsum("ts,iks->tik", terms, on_terms)
+    loadings += np.einsum("tim,ikm->tik", characteristics, on_characteristics)
+    factors = terms @ means.T + _FACTOR_SD * rng.standard_normal((n_months, n_factors))
+    premia = terms @ (means + nu).T
+    errors = noise * _autoregression(rng, (n_assets, n_months), correlation).T
+    returns = np.einsum("tik,tk->ti", loadings, terms @ nu.T + factors) + errors
+    observed = listed & (balanced | (rng.random(listed.shape) >= _MISSING_SHARE))
+    log_cap = rng.normal(6, 1.5, n_assets) + 0.5 * _autoregression(rng, listed.shape, 0.98)
+
+    coords = {
+        "time": pd.date_range(start, periods=n_months, freq="MS"),
+        "asset": [f"a{i + 1:0{len(str(n_assets))}}" for i in range(n_assets)],
+        "factor": [f"f{k + 1}" for k in range(n_factors)],
+        "characteristic": [f"c{m + 1}" for m in range(n_characteristics)],
+    }
+    instrument_names = [f"z{s + 1}" for s in range(n_instruments)]
+    by_asset = ("time", "asset")
+    panel = xr.Dataset(
+        {
+            "returns": (by_asset, np.where(observed, returns, np.nan)),
+            "factors": (("time", "factor"), factors),
+            "instruments": (("time", "instrument"), instruments),
+            "characteristics": ((*by_asset, "characteristic"), characteristics),
+            "eligible": (by_asset, listed),
+            "market_cap": (by_asset, np.where(listed, np.exp(log_cap), np.nan)),
+        },
+        coords=coords | {"instrument": instrument_names},
+        attrs={"title": "Simulated panel", "simulated": True, "seed": int(seed)},
+    )
+    expected = np.where(listed, np.einsum("tik,tk->ti", loadings, premia), np.nan)
+    truth = xr.Dataset(
+        {
+            "F": (("factor", "term"), means),
+            "N": (("factor", "term"), nu),
+            "Lambda": (("factor", "term"), means + nu),
+            "B": (("asset", "factor", "term"), on_terms),
+            "G": (("asset", "factor", "characteristic"), on_characteristics),
+            "premia": (("time", "factor"), premia),
+            "expected_returns": (by_asset, expected),
+        },
+        coords=coords | {"term": ["const", *instrument_names]},
+    )
+    return conform(panel), truth
+
+
+def _autoregression(rng: np.random.Generator, shape: tuple[int, ...], rho: float) -> np.ndarray:
+    """Stationary along the first axis, with variance 1."""
+    shocks = rng.standard_normal(shape)
+    shocks[1:] *= np.sqrt(1 - rho**2)
+    return np.asarray(lfilter([1.0], [1.0, -rho], shocks, axis=0)) if shocks.size else shocks
+
+
+def _listings(rng: np.random.Generator, n_months: int, n_assets: int, balanced: bool) -> np.ndarray:
+    if balanced:
+        return np.ones((n_months, n_assets), dtype=bool)
+    first = rng.uniform(-0.5, 0.8, n_assets) * n_months
+    last = np.maximum(first, 0) + rng.uniform(0.1, 1.5, n_assets) * n_months
+    month = np.arange(n_months)[:, None]
+    return (month >= first) & (month <= last)
+
+
+def _ranked_characteristics(rng: np.random.Generator, listed: np.ndarray, count: int) -> np.ndarray:
+    raw = _autoregression(rng, (*listed.shape, count), _PERSISTENCE)
+    raw[~listed] = np.inf
+    ranks = raw.argsort(axis=1).argsort(axis=1)
+    n_listed = np.maximum(listed.sum(axis=1), 1)[:, None, None]
+    return np.where(listed[..., None], (ranks + 0.5) / n_listed - 0.5, np.nan)
+
+
+def _premia(
+    rng: np.random.Generator, n_factors: int, n_drivers: int, n_terms: int
+) -> tuple[np.ndarray, np.ndarray]:
+    means, nu = np.zeros((2, n_factors, n_terms))
+    means[:, 0] = rng.uniform(0.002, 0.007, n_factors)
+    nu[:, 0] = rng.normal(0, 0.002, n_factors)
+    if n_drivers:
+        for k in range(n_factors):
+            means[k, 1 + k % n_drivers] = rng.choice([-0.005, 0.005])
+        nu[:, 1:] = rng.normal(0, 0.001, (n_factors, n_drivers))
+    return means, nu
+
+
+def _loadings(
+    rng: np.random.Generator, n_assets: int, n_factors: int, p: int, q: int, varying_share: float
+) -> tuple[np.ndarray, np.ndarray]:
+    on_terms = np.zeros((n_assets, n_factors, p + 1))
+    on_terms[:, :, 0] = rng.normal(0, 0.5, (n_assets, n_factors))
+    on_terms[:, 0, 0] += 1
+    on_characteristics = np.zeros((n_assets, n_factors, q))
+    varying = np.flatnonzero(rng.random(n_assets) < varying_share)
+    for slopes, size in ((on_terms[:, :, 1:], 0.5), (on_characteristics, 1.5)):
+        if slopes.shape[2]:
+            factor = rng.integers(n_factors, size=varying.size)
+            driver = rng.integers(slopes.shape[2], size=varying.size)
+            slopes[varying, factor, driver] = size * rng.choice([-1, 1], varying.size)
+    return on_terms, on_characteristics
