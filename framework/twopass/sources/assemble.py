@@ -1,0 +1,315 @@
+"""From a plan to a panel: read, align, screen, rank, and count what happens on the way."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from twopass.errors import DataError, SettingsError
+from twopass.panel.schema import conform
+from twopass.progress import Advance, progress_bar
+from twopass.sources import audit, checks, limits
+from twopass.sources.dense import lazy_cube
+from twopass.sources.evaluate import Evaluator
+from twopass.sources.files.dates import month_text
+from twopass.sources.formulas import Formula, columns_of
+from twopass.sources.grid import Grid
+from twopass.sources.plan import Plan
+from twopass.sources.ranks import rank_in_place
+from twopass.sources.readers.base import Column, Rows
+from twopass.sources.transforms import carry
+
+
+def assemble(plan: Plan, *, progress: bool = False) -> xr.Dataset:
+    """The panel, lazy in its assets, with its audit among the attrs."""
+    rows = _read_sources(plan, progress)
+    with progress_bar("Building", len(plan.characteristics) + 1, show=progress) as advance:
+        return _Assembly(plan, rows).panel(advance)
+
+
+def _read_sources(plan: Plan, progress: bool) -> dict[str, Rows]:
+    columns = columns_of(*plan.formulas)
+    rows = {}
+    for name, reader in plan.readers.items():
+        reader.by_column(reader.source.lags, "lags")
+        if wanted := [column for column in columns if column.source == name]:
+            outcomes = {column.name for column in plan.outcomes if column.source == name}
+            with progress_bar(f"Reading {name}", 1, show=progress):
+                rows[name] = reader.read(wanted, outcomes)
+    return rows
+
+
+class _Assembly:
+    def __init__(self, plan: Plan, rows: dict[str, Rows]) -> None:
+        self.plan, self.recipe, self.rows = plan, plan.recipe, rows
+        self.own = rows[plan.returns_column.source]
+        self.sources = {name: audit.source_entry(plan, name, rows[name]) for name in rows}
+        self.notes = [f"No formula uses the source {n}." for n in plan.readers if n not in rows]
+        self.evaluator = Evaluator(plan, rows)
+        self.labels = self._align_assets()
+        return_months, cut_months = self._clean_returns()
+        self.series = self._common_series(return_months)
+        self.grid = self.evaluator.grid = self._make_grid()
+        self.in_panel = (self.grid.months >= self.start) & (self.grid.months <= self.end + 1)
+        self.is_past = self.in_panel & (self.grid.months <= self.end)
+        self.dropped = {
+            "outside the panel's months": int((~self._within(return_months)).sum()),
+            audit.CUT_BY_SIZE: int(self._within(cut_months).sum()),
+        }
+
+    def _within(self, months: np.ndarray) -> np.ndarray:
+        return (months >= self.start) & (months <= self.end)
+
+    def _align_assets(self) -> list[str]:
+        """Number every source's assets as the panel will; -1 is one that has no returns."""
+        origin = self.plan.readers[self.plan.returns_column.source]
+        labels = self.own.labels
+        if not origin.keeps_asset_order:
+            numeric = all(label.isdecimal() for label in labels)
+            labels = sorted(labels, key=lambda label: (len(label) * numeric, label))
+        index = pd.Index(labels, dtype=object)
+        for name, rows in self.rows.items():
+            reader = self.plan.readers[name]
+            if not reader.per_asset:
+                continue
+            numbers = index.get_indexer(pd.Index(rows.labels, dtype=object)).astype(np.int32)
+            if (numbers < 0).all():
+                raise DataError(
+                    f"{reader.origin} and {origin.origin} have no identifier in common: one has "
+                    f"{rows.labels[0]!r}, the other {labels[0]!r}. Identifiers are compared as "
+                    f"text. For a table, check {reader.key}asset."
+                )
+            rows.assets, rows.labels = numbers[rows.assets], labels
+            self.sources[name]["unmatched"] = int((rows.assets < 0).sum())
+        return labels
+
+    def _clean_returns(self) -> tuple[np.ndarray, np.ndarray]:
+        """The month of each return, and of each that is cut. No characteristic sees a cut one."""
+        column = self.plan.returns_column
+        values = self.own.values[column]
+        months = self.own.months + self.plan.readers[column.source].lead(column.name)
+        present = np.isfinite(values)
+        cut = np.zeros(len(values), bool)
+        if isinstance(self.plan.returns, Column) or not present.any():
+            checks.check_units(self.plan, column, values)
+            if (bounds := self.recipe.returns.keep_between) is not None:
+                cut = present & ((values < bounds[0]) | (values > bounds[1]))
+                values[cut] = np.nan
+            checks.check_no_codes(self.plan, self.own, values)
+        return months[present], months[cut]
+
+    def _common_series(self, return_months: np.ndarray) -> dict[str, dict[str, np.ndarray]]:
+        """Factors, instruments and the risk-free rate on the calendar. They set start and end."""
+        plan, first = self.plan, int(self.evaluator.calendar.first[0])
+        rate = {} if plan.risk_free is None else {"risk_free": plan.risk_free}
+        groups: dict[str, dict[str, Formula]] = {
+            "factor": plan.factors,
+            "rate": rate,
+            "instrument": plan.instruments,
+        }
+        series: dict[str, dict[str, np.ndarray]] = {group: {} for group in groups}
+        described = {}
+        for group, formulas in groups.items():
+            for name, formula in formulas.items():
+                if group == "instrument":
+                    values = self.evaluator.predictor(formula)
+                else:
+                    values = self.evaluator.outcome(formula)
+                    checks.check_units(plan, formula, values, is_rate=group == "rate")
+                series[group][name] = values
+                described[f"the {group} {name!r} ({checks.describe(plan, formula)})"] = values
+        spans = {
+            checks.describe(plan, plan.returns): (
+                int(return_months.min()),
+                int(return_months.max()),
+            )
+        }
+        for name, values in described.items():
+            if not (known := np.flatnonzero(~np.isnan(values))).size:
+                raise DataError(f"There is no month in which {name} has a value.")
+            spans[name] = first + int(known[0]), first + int(known[-1])
+        self.start, self.end = checks.choose_months(plan, spans)
+        for name, values in described.items():
+            checks.check_no_gap(name, values[self.start - first : self.end + 1 - first], self.start)
+        return series
+
+    def _make_grid(self) -> Grid:
+        count, reach = len(self.labels), self.plan.reach
+        # How long after its last row an asset can still have a characteristic.
+        self.afterlife = reach + max([1, *self.plan.lags.values()])
+        first, last = np.full(count, self.start), np.full(count, self.end + 1)
+        if self.recipe.listed == "month-before":
+            first, last = np.full(count, self.end + 2), np.full(count, self.start - 1000)
+            np.minimum.at(first, self.own.assets, self.own.months.astype(first.dtype))
+            np.maximum.at(last, self.own.assets, self.own.months.astype(last.dtype))
+            last += self.afterlife if self.recipe.ranks.among == "all" else 1
+        earliest = np.maximum(first - reach, self.start - self.afterlife)
+        grid = Grid(earliest, np.minimum(last, self.end + 1))
+        limits.check_limit(
+            grid.size * (len(self.plan.characteristics) + 2),
+            limits.VALUES_IN_MEMORY,
+            "Values in the panel",
+            "Use fewer characteristics, or set start and end.",
+        )
+        return grid
+
+    def _listed(self) -> tuple[np.ndarray, np.ndarray]:
+        """Who had a row in the month before, and who had one lately. Month t's row is not used."""
+        grid, own = self.grid, self.own
+        if self.recipe.listed == "always":
+            return np.ones(grid.size, bool), np.ones(grid.size, bool)
+        inside, cells = grid.locate(own.assets, own.months + 1)
+        listed = np.zeros(grid.size, bool)
+        listed[cells] = True if own.listed is None else own.listed[inside]
+        if self.recipe.ranks.among != "all":
+            return listed, listed
+        marks = np.where(listed, 1.0, np.nan)
+        return listed, ~np.isnan(carry(grid, marks, self.afterlife - 1))
+
+    def _screen(self, listed: np.ndarray) -> tuple[np.ndarray, dict[str, Any]]:
+        eligible, failed = listed.copy(), {}
+        for name, formula in self.plan.screens.items():
+            values = self.evaluator.predictor(formula, listed)
+            if ((values != 0) & (values != 1) & ~np.isnan(values)).any():
+                raise SettingsError(f'screens.{name} must be a condition, such as "price >= 5".')
+            failed[name] = int((eligible & self.is_past & (values != 1)).sum())
+            eligible &= values == 1
+        counts = {
+            "listed": int((listed & self.is_past).sum()),
+            "failed": failed,
+            "eligible": int((eligible & self.is_past).sum()),
+        }
+        if not counts["eligible"]:
+            removed = "".join(f", and {name} removes {n:,}" for name, n in failed.items())
+            raise DataError(
+                f"No asset is ever eligible: {counts['listed']:,} asset-months follow a month "
+                f"with a row{removed}. Check the screens, and that the table is monthly."
+            )
+        return eligible, counts
+
+    def _returns(self) -> np.ndarray:
+        returns = self.evaluator.outcome(self.plan.returns)
+        if not isinstance(self.plan.returns, Column):
+            checks.check_units(self.plan, self.plan.returns, returns)
+        returns[~self.is_past] = np.nan
+        if not self.plan.excess:
+            returns -= self.evaluator.on_grid(self.series["rate"]["risk_free"])
+        return returns
+
+    def _characteristics(
+        self, eligible: np.ndarray, recent: np.ndarray, advance: Advance
+    ) -> tuple[dict[str, np.ndarray], dict[str, float], np.ndarray]:
+        """The ranked values, each one's coverage, and the eligible cells that have them all."""
+        layers, coverage, complete = {}, {}, eligible.copy()
+        counted = eligible & self.is_past
+        for name, formula in self.plan.characteristics.items():
+            layers[name] = self.evaluator.predictor(formula, eligible)
+            known = ~np.isnan(layers[name])
+            coverage[name] = float((known & counted).sum() / counted.sum())
+            if not coverage[name]:
+                spans = "; ".join(
+                    "{} covers {first} to {last}".format(
+                        self.plan.readers[s].origin, **self.sources[s]
+                    )
+                    for s in dict.fromkeys(column.source for column in columns_of(formula))
+                )
+                raise DataError(
+                    f"characteristics.{name} has no value for any eligible asset from "
+                    f"{month_text(self.start)} to {month_text(self.end)} ({spans})."
+                )
+            complete &= known
+            advance(0.5)
+        among = {"eligible": eligible, "complete": complete, "all": recent}[self.recipe.ranks.among]
+        for values in layers.values():
+            rank_in_place(values, among & self.in_panel, self.grid, self.recipe.ranks)
+            advance(0.5)
+        return layers, coverage, complete
+
+    def _can_forecast(self, eligible: np.ndarray, layers: dict[str, np.ndarray]) -> bool:
+        row = self.end + 1 - self.evaluator.calendar.first[0]
+        cells = eligible & self.in_panel & ~self.is_past
+        lacking = [n for n, values in self.series["instrument"].items() if np.isnan(values[row])]
+        if not cells.any():
+            lacking.append("eligible assets")
+        elif layers and all(np.isnan(values[cells]).all() for values in layers.values()):
+            lacking.append("characteristics")
+        if lacking:
+            self.notes.append(
+                f"There is no row to forecast: {month_text(self.end + 1)} lacks "
+                f"{', '.join(lacking)}. Set an earlier end to get one."
+            )
+        return not lacking
+
+    def panel(self, advance: Advance) -> xr.Dataset:
+        plan, grid = self.plan, self.grid
+        listed, recent = self._listed()
+        eligible, screening = self._screen(listed)
+        by_asset = {"returns": self._returns(), "eligible": eligible}
+        if plan.market_cap is not None:
+            cap = self.evaluator.predictor(plan.market_cap, eligible)
+            by_asset["market_cap"] = np.where(listed, cap, np.nan)
+        advance(1)
+        layers, coverage, complete = self._characteristics(eligible, recent, advance)
+        awaits = self._can_forecast(eligible, layers)
+        n_months = self.end - self.start + 1 + awaits
+
+        kept = np.zeros(len(self.labels), bool)
+        numbers = grid.spread(np.arange(len(self.labels), dtype=np.int32))
+        kept[numbers[eligible & (self.in_panel if awaits else self.is_past)]] = True
+        returns, assets = by_asset["returns"], np.flatnonzero(kept)
+        self.dropped["of assets that are never eligible"] = int(
+            (~np.isnan(returns[~kept[numbers]])).sum()
+        )
+        returns[~kept[numbers]] = np.nan
+        observed = complete & ~np.isnan(returns)
+        if not observed.any():
+            self.notes.append("No eligible asset has a return and every characteristic at once.")
+
+        variables = self._series_variables(n_months)
+        for name, values in by_asset.items():
+            cube = lazy_cube([values], grid, assets, self.start, n_months)
+            variables[name] = ("time", "asset"), cube[:, :, 0]
+        if layers:
+            cube = lazy_cube(list(layers.values()), grid, assets, self.start, n_months)
+            variables["characteristics"] = ("time", "asset", "characteristic"), cube
+        coords = {
+            "time": np.arange(self.start, self.start + n_months).astype("M8[M]").astype("M8[ns]"),
+            "asset": np.array(self.labels, object)[assets],
+            "factor": list(plan.factors),
+            "instrument": list(plan.instruments),
+            "characteristic": list(layers),
+        }
+        record = {
+            "start": month_text(self.start),
+            "end": month_text(self.end),
+            "forecast_month": month_text(self.end + 1) if awaits else None,
+            "assets": len(assets),
+            "assets_never_eligible": len(self.labels) - len(assets),
+            "sources": self.sources,
+            "returns": audit.returns_entry(returns, grid, self.labels, self.dropped),
+            "screens": screening,
+            "assets_a_month": {
+                "eligible": audit.monthly_counts(grid, eligible, self.start, self.end),
+                "observed": audit.monthly_counts(grid, observed, self.start, self.end),
+            },
+            "coverage": coverage,
+            "ranks": self.recipe.ranks.model_dump(),
+            "notes": self.notes,
+        }
+        return conform(xr.Dataset(variables, coords, audit.attributes(self.recipe, record)))
+
+    def _series_variables(self, n_months: int) -> dict[str, Any]:
+        rows = np.arange(n_months) + self.start - self.evaluator.calendar.first[0]
+        variables: dict[str, Any] = {}
+        for group, series in self.series.items():
+            if not series:
+                continue
+            values = np.column_stack(list(series.values()))[rows]
+            if group != "instrument":
+                values[self.end - self.start + 1 :] = np.nan
+            if group == "rate":
+                variables["risk_free"] = "time", values[:, 0]
+            else:
+                variables[f"{group}s"] = ("time", group), values
+        return variables

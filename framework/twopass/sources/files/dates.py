@@ -1,0 +1,141 @@
+"""Dates in the spellings that vendors and spreadsheets write."""
+
+import datetime
+import re
+from collections.abc import Iterable
+
+import numpy as np
+
+from twopass.sources import limits
+from twopass.sources.files.numbers import BadCell
+
+_EPOCH = datetime.date(1970, 1, 1)
+_EXCEL_EPOCH = datetime.date(1899, 12, 30)
+_MONTH_NAMES = (
+    "january february march april may june july august september october november december"
+)
+_MONTH_NUMBERS = {
+    spelling: number
+    for number, name in enumerate(_MONTH_NAMES.split(), 1)
+    for spelling in (name, name[:3], name[:4])
+}
+_TIME = re.compile(r"[t :]\d{1,2}:\d\d(:\d\d([.,]\d+)?)? ?([ap]m)? ?(z|utc|[-+]\d\d:?\d\d)?$")
+_EITHER_ORDER = re.compile(r"(\d{1,2})([-/.]) ?(\d{1,2})\2 ?(\d{4})")
+_SHORT_YEAR = re.compile(r"(\d{1,2}[-/. ]\d{1,2}[-/. ]|\d{0,2}[- ]?[a-z]{3,9}[- ]?)\d\d")
+_FORMS = [
+    re.compile(form, re.ASCII)
+    for form in (
+        r"(?P<y>\d{4})(?P<m>\d\d)(?P<d>\d\d)?",
+        r"(?P<y>\d{4})[-/.](?P<m>\d{1,2})[-/.](?P<d>\d{1,2})",
+        r"(?P<y>\d{4})([-/:m]|-m|[.](?=\d\d))(?P<m>\d{1,2})",
+        r"(?P<m>\d{1,2})[-/](?P<y>\d{4})",
+        r"((?P<d>\d{1,2})[-/. ]{0,2})?(?P<m>[a-z]+)[-/., ]{0,2}(?P<y>\d{4})",
+        r"(?P<m>[a-z]+)[.]? (?P<d>\d{1,2}),? (?P<y>\d{4})",
+        r"(?P<y>\d{4})[- ]?(?P<m>[a-z]+)([- ]?(?P<d>\d{1,2}))?",
+    )
+]
+
+
+def month_number(text: str) -> int:
+    """Months since 1970-01, which is how the import counts them."""
+    return int(np.datetime64(text, "M").astype(int))
+
+
+def month_text(month: int | np.integer) -> str:
+    return str(np.datetime64(int(month), "M"))
+
+
+def months_of_days(days: np.ndarray) -> np.ndarray:
+    return days.astype("datetime64[D]").astype("datetime64[M]").astype(np.int32)
+
+
+def _tidy(text: str) -> str:
+    text = _TIME.sub("", " ".join(text.lower().split()).removeprefix("'"))
+    if re.fullmatch(r"\d{5,8}[.,]0+", text):
+        return re.sub(r"[.,]0+$", "", text)
+    if re.fullmatch(r"(\d{3}|\d\d[,.' ]\d{3})[,.' ]\d{3}", text):
+        return re.sub(r"\D", "", text)
+    return text
+
+
+def day_first_evidence(texts: Iterable[str]) -> bool | None:
+    """Whether the day comes first, if some date shows it."""
+    for text in texts:
+        if found := _EITHER_ORDER.fullmatch(_tidy(text)):
+            first, second = int(found[1]), int(found[3])
+            if (first > 12) != (second > 12):
+                return first > 12
+    return None
+
+
+def has_excel_serials(texts: Iterable[str]) -> bool:
+    return any(re.fullmatch(r"\d{5}([.,]\d+)?", _tidy(text)) for text in texts)
+
+
+def parse_date(
+    text: str,
+    *,
+    date_format: str | None = None,
+    day_first: bool | None = None,
+    serials: bool = False,
+) -> int:
+    """Days since 1970-01-01. A month without a day is its first day."""
+    try:
+        if date_format in (None, "excel"):
+            date = _recognise(text, day_first, serials or date_format == "excel")
+        else:
+            date = _by_format(text, str(date_format))
+    except (ValueError, KeyError, OverflowError, re.error):
+        if date_format:
+            raise BadCell(
+                text,
+                f"which is no date of the form {date_format!r}. To change the form",
+                "date_format",
+            ) from None
+        raise BadCell(text, "which is not a date. If it is one", "date_format") from None
+    if not limits.FIRST_YEAR <= date.year <= limits.LAST_YEAR:
+        raise BadCell(
+            text,
+            f"whose year, {date.year}, is outside {limits.FIRST_YEAR} to {limits.LAST_YEAR}",
+        )
+    return (date - _EPOCH).days
+
+
+def _by_format(text: str, date_format: str) -> datetime.date:
+    if "%y" not in date_format.lower() or not re.search("%[mbB]", date_format):
+        raise ValueError(date_format)
+    date = datetime.datetime.strptime(text.strip(), date_format).date()
+    if "%y" in date_format and date.year > datetime.date.today().year:
+        return date.replace(year=date.year - 100)
+    return date
+
+
+def _recognise(cell: str, day_first: bool | None, serials: bool) -> datetime.date:
+    text = _tidy(cell)
+    for form in _FORMS:
+        if found := form.fullmatch(text):
+            month = int(found["m"]) if found["m"].isdigit() else _MONTH_NUMBERS[found["m"]]
+            return datetime.date(int(found["y"]), month, int(found.groupdict().get("d") or 1))
+    if found := _EITHER_ORDER.fullmatch(text):
+        first, second, year = int(found[1]), int(found[3]), int(found[4])
+        if day_first is None and first != second and max(first, second) <= 12:
+            day_form, month_form = (
+                found[2].join(p) for p in (("%d", "%m", "%Y"), ("%m", "%d", "%Y"))
+            )
+            problem = (
+                "and no date shows whether the day or the month comes first. "
+                f'To choose "{day_form}" or "{month_form}"'
+            )
+            raise BadCell(cell, problem, "date_format")
+        if day_first or (day_first is None and first > 12):
+            first, second = second, first
+        return datetime.date(year, first, second)
+    if found := re.fullmatch(r"(\d{1,5})([.,]\d+)?", text):
+        if serials:
+            return _EXCEL_EPOCH + datetime.timedelta(int(found[1]))
+        problem = 'which could be a year or a count of days. To read Excel\'s serials ("excel")'
+        raise BadCell(cell, problem, "date_format")
+    if _SHORT_YEAR.fullmatch(text):
+        problem = 'whose year has two digits. To give its form, such as "%m/%d/%y" or "%b-%y"'
+        raise BadCell(cell, problem, "date_format")
+    raise ValueError(text)

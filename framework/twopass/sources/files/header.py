@@ -1,0 +1,67 @@
+"""What every table offers, and how its header and its columns are found."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Iterator, Sequence
+
+import pyarrow as pa
+
+from twopass.errors import DataError, suggest
+
+ROWS_ABOVE_HEADER = 100
+BATCH_ROWS = 100_000
+
+
+def fold(name: object) -> str:
+    """A name as it is compared: without case, padding or invisible marks."""
+    return " ".join(str(name).replace("\ufeff", "").replace("\u200b", "").split()).casefold()
+
+
+def matches(name: str, names: Iterable[str]) -> list[str]:
+    """Those of `names` that `name` means: the exact ones, or else any in another letter case."""
+    names = list(names)
+    return [n for n in names if n == name] or [n for n in names if fold(n) == fold(name)]
+
+
+def is_header(cells: Sequence[str], landmarks: Sequence[str]) -> bool:
+    """Whether a row names one of the `landmarks`, and another column beside it."""
+    names = [fold(cell) for cell in cells]
+    if "" in landmarks and len(names) > 1 and not names[0] and names[1]:
+        return True
+    named = [name for name in names if name]
+    return len(named) > 1 and any(fold(landmark) in named for landmark in landmarks)
+
+
+def no_header(origin: object, landmarks: Sequence[str], names: Iterable[str]) -> DataError:
+    return DataError(
+        f"{origin} has no header row with the column {' or '.join(map(repr, landmarks))}. "
+        f"{suggest(landmarks[0], [name.strip()[:40] for name in names if name.strip()])}"
+    )
+
+
+class Table(ABC):
+    """Named columns, read a batch of rows at a time. Cells of a text file stay text."""
+
+    origin: str
+    names: list[str]
+    # Set where the format itself settles what "1.234" means.
+    usual_decimal: str | None = "."
+    # Stata and SAS count days from 1960, so a bare day count there is no Excel serial.
+    has_excel_dates = False
+
+    @abstractmethod
+    def batches(self, positions: Sequence[int]) -> Iterator[list[pa.Array]]:
+        """The columns at `positions`, and no others."""
+
+    def find(self, *spellings: str) -> str | None:
+        """The table's name for the first of `spellings` that it has."""
+        return next((found[0] for s in spellings if (found := matches(s, self.names))), None)
+
+    def position(self, name: str) -> int:
+        if name == "" and self.names[0] == "":
+            return 0
+        found = matches(name, self.names)
+        if not found:
+            raise DataError(f"{self.origin} has no column {name!r}. {suggest(name, self.names)}")
+        if len(found) > 1:
+            raise DataError(f"{self.origin} has {len(found)} columns named {name!r}. Rename one.")
+        return self.names.index(found[0])

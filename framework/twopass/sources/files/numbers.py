@@ -1,0 +1,123 @@
+"""Numbers with either decimal mark, thousands separators and percent signs."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+MISSING_WORDS = ("", ".", "na", "n/a", "#n/a", "#na", "<na>", "nan", "null", "none")
+_GROUPING = "[ '\u00a0\u202f\u2009\u2019]"
+
+
+class BadCell(Exception):
+    """A cell that cannot be read. The caller knows the file and the column, and names them."""
+
+    def __init__(self, cell: object, problem: str, key: str | None = None) -> None:
+        self.cell, self.problem, self.key = cell, problem, key
+
+
+def _pattern(mark: str) -> str:
+    point, comma = ("[.]", ",") if mark == "." else (",", "[.]")
+    grouped = f"[1-9][0-9]{{0,2}}(?:(?:{comma}|{_GROUPING})[0-9]{{3}})+"
+    digits = f"(?:(?:{grouped}|[0-9]+)(?:{point}[0-9]*)?|{point}[0-9]+)"
+    return f"^[-+]?{digits}(?:[eE][-+]?[0-9]+)?$"
+
+
+def is_text(cells: pa.Array) -> bool:
+    return bool(pa.types.is_string(cells.type))
+
+
+def plain(cells: pa.Array) -> pa.Array:
+    """The cells without a dictionary, and any text as Arrow's ordinary strings."""
+    if pa.types.is_dictionary(cells.type):
+        cells = cells.dictionary_decode()
+    if str(cells.type) in ("large_string", "string_view", "binary", "large_binary", "null"):
+        return cells.cast(pa.string())
+    return cells
+
+
+def decimal_evidence(cells: pa.Array) -> tuple[str | None, str | None]:
+    """The decimal mark that the cells prove, or else a cell whose value depends on the mark."""
+    cells = _bare(pc.utf8_trim_whitespace(cells.drop_null()))
+    cells = cells.filter(pc.match_substring_regex(cells, "[.,]"))
+    with_point = pc.match_substring_regex(cells, _pattern("."))
+    with_comma = pc.match_substring_regex(cells, _pattern(","))
+    both = cells.filter(pc.and_(with_point, with_comma))
+    points, commas = with_point.true_count - len(both), with_comma.true_count - len(both)
+    if points or commas:
+        return "." if points >= commas else ",", None
+    return None, both[0].as_py() if len(both) else None
+
+
+def parse_numbers(
+    cells: pa.Array, *, mark: str, missing: Sequence[str | float] = (), letters: bool = False
+) -> tuple[np.ndarray, np.ndarray | None]:
+    """The values as written, and which of them carry a percent sign (None if none does).
+
+    With `letters`, a single letter is a code for a missing value, as in CRSP and SAS.
+    """
+    signed = None
+    if is_text(cells):
+        words = [word.strip().lower() for word in missing if isinstance(word, str)]
+        values = None if words else _cast(cells, mark)
+        if values is None:
+            values, signed = _parse_text(cells, mark, [*MISSING_WORDS, *words], letters)
+    elif pa.types.is_temporal(cells.type) or pa.types.is_nested(cells.type):
+        raise BadCell(str(cells[0]), "which is not a number")
+    else:
+        values = _to_numpy(cells.cast(pa.float64(), safe=False))
+    for code in missing:
+        if not isinstance(code, str):
+            # Stata keeps -99.99 in single precision.
+            values[np.abs(values - code) <= 1e-7 * abs(code)] = np.nan
+    return values, signed
+
+
+def _to_numpy(numbers: pa.Array) -> np.ndarray:
+    return numbers.to_numpy(zero_copy_only=False, writable=True)
+
+
+def _cast(cells: pa.Array, mark: str) -> np.ndarray | None:
+    """The fast way, which works if every cell is a bare number."""
+    if mark == ",":
+        if pc.match_substring(cells, ".").true_count:
+            return None
+        cells = pc.replace_substring(cells, ",", ".")
+    try:
+        # A cast that fails is slow, so a few cells go first.
+        cells[:200].cast(pa.float64())
+        return _to_numpy(cells.cast(pa.float64()))
+    except pa.ArrowInvalid:
+        return None
+
+
+def _bare(cells: pa.Array) -> pa.Array:
+    """Without currency and percent signs, and with every minus in front."""
+    cells = pc.replace_substring_regex(cells, "^'|[$€£][ \u00a0]?|[ \u00a0\u202f]?[%€]$", "")
+    cells = pc.replace_substring_regex(cells, r"^\((.*?)%?\)$|^([0-9].*)-$", r"-\1\2")
+    return pc.replace_substring_regex(cells, "^[\u2212\u2013]", "-")
+
+
+def _parse_text(
+    cells: pa.Array, mark: str, words: list[str], letters: bool
+) -> tuple[np.ndarray, np.ndarray | None]:
+    cells = pc.utf8_trim_whitespace(cells)
+    absent = pc.is_in(pc.utf8_lower(cells), pa.array(words))
+    if letters:
+        absent = pc.or_(absent, pc.match_substring_regex(cells, "^[.]?[A-Za-z]$"))
+    cells = pc.if_else(absent, None, cells)
+    if (values := _cast(cells, mark)) is not None:
+        return values, None
+    bare = _bare(cells)
+    valid = pc.match_substring_regex(bare, f"{_pattern(mark)}|^[-+]?(?i:inf|infinity)$")
+    if valid.false_count:
+        cell = cells.filter(pc.invert(valid))[0].as_py()
+        if decimal_evidence(pa.array([cell]))[0]:
+            problem = f"but the file's decimal mark is taken to be {mark!r}. If that is wrong"
+            raise BadCell(cell, problem, "decimal")
+        raise BadCell(cell, "which is not a number. If it marks a missing value", "missing")
+    bare = pc.replace_substring_regex(bare, f"{_GROUPING}|[{',' if mark == '.' else '.'}]", "")
+    signed = pc.match_substring(cells, "%").fill_null(False)
+    values = _to_numpy(pc.replace_substring(bare, ",", ".").cast(pa.float64()))
+    return values, signed.to_numpy(zero_copy_only=False) if signed.true_count else None

@@ -1,0 +1,71 @@
+"""One recipe in, one store out."""
+
+import hashlib
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+import xarray as xr
+
+from twopass.panel.store import check_writable, open_panel, save_panel
+from twopass.settings import _decode, read_toml
+from twopass.sources.assemble import assemble
+from twopass.sources.plan import Plan
+from twopass.sources.readers import READERS, Reader
+from twopass.sources.recipe import Recipe
+from twopass.storage import Location, PathLike
+
+
+def import_panel(
+    recipe: PathLike,
+    out: PathLike,
+    *,
+    data_dir: PathLike | None = None,
+    overwrite: bool = False,
+    progress: bool = False,
+) -> xr.Dataset:
+    """Read the files that a recipe names, write their panel to a store, and open it.
+
+    Args:
+        recipe: A TOML file. `recipe_template` gives one to start from.
+        out: The store, as a folder or an fsspec URL.
+        data_dir: The folder of the recipe's files, in place of its own `data_dir`.
+        overwrite: Replace a store that is there. It stays as it was if the import fails.
+        progress: Show progress on standard error.
+
+    Returns:
+        The lazy panel. `format_audit` tells what was read and dropped.
+    """
+    check_writable(Location.of(out), overwrite=overwrite)
+    panel = build_panel(recipe, data_dir=data_dir, progress=progress)
+    save_panel(panel, out, overwrite=overwrite, progress=progress)
+    return open_panel(out)
+
+
+def build_panel(
+    recipe: PathLike, *, data_dir: PathLike | None = None, progress: bool = False
+) -> xr.Dataset:
+    """The recipe's panel, not yet stored."""
+    path = Path(recipe).expanduser()
+    settings = Recipe._from_table(read_toml(path), str(path))
+    text = _decode(path.read_bytes()).replace("\r\n", "\n")
+    folder = path.parent / Path(settings.data_dir.replace("\\", "/")).expanduser()
+    folder = (folder if data_dir is None else Path(data_dir).expanduser()).resolve()
+    readers = {
+        name: READERS[source.kind](name, source, folder)
+        for name, source in settings.sources.items()
+    }
+    panel = assemble(Plan(settings, readers), progress=progress)
+    used = [readers[name] for name in panel.attrs["audit"]["sources"]]
+    return panel.assign_attrs(provenance={"recipe": text} | _provenance(used))
+
+
+def _provenance(readers: Iterable[Reader]) -> dict[str, Any]:
+    files, credits = {}, []
+    for reader in readers:
+        credits.append(reader.source.credit or reader.credit)
+        for file in (*reader.files, *reader.side_files):
+            with file.reading(), file.path.open("rb") as stream:
+                digest = hashlib.file_digest(stream, "sha256").hexdigest()
+                files[file.path] = {"name": str(file), "bytes": stream.tell(), "sha256": digest}
+    return {"files": list(files.values()), "credits": list(dict.fromkeys(filter(None, credits)))}

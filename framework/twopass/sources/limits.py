@@ -1,0 +1,21 @@
+"""How large an import may be. Each limit lies far above real data, and is checked early."""
+
+from twopass.errors import DataError
+
+FIRST_YEAR = 1700
+LAST_YEAR = 2199
+ASSETS = 500_000
+FACTORS = 100
+INSTRUMENTS = 100
+CHARACTERISTICS = 500
+WINDOW_MONTHS = 600
+FORMULA_LENGTH = 1_000
+VALUES_IN_MEMORY = 2_000_000_000
+LINE_LENGTH = 16_000_000
+STREAMED_BYTES = 200_000_000_000
+LOADED_BYTES = 2_000_000_000
+
+
+def check_limit(count: int, limit: int, what: str, advice: str) -> None:
+    if count > limit:
+        raise DataError(f"{what}: {count:,} is over the limit of {limit:,}. {advice}")

@@ -1,0 +1,29 @@
+"""Characteristics ranked within each month."""
+
+import numpy as np
+from scipy.special import ndtri
+
+from twopass.sources.grid import Grid
+from twopass.sources.recipe import Ranks
+
+
+def rank_in_place(values: np.ndarray, members: np.ndarray, grid: Grid, ranks: Ranks) -> None:
+    """Replace the values of `members` by their scaled ranks, and all others by NaN."""
+    values[~members] = np.nan
+    if ranks.scale == "none":
+        return
+    for _, cells in grid.cross_sections(~np.isnan(values)):
+        _, group, sizes = np.unique(values[cells], return_inverse=True, return_counts=True)
+        highest = np.cumsum(sizes)
+        below_highest = {"max": 0, "average": 0.5, "min": 1}[ranks.ties]
+        rank = (highest - below_highest * (sizes - 1))[group]
+        values[cells] = _scale(rank, len(cells), ranks.scale)
+
+
+def _scale(rank: np.ndarray, n: int, scale: str) -> np.ndarray:
+    if scale == "uniform":
+        return rank / (n + 1)
+    if scale == "symmetric":
+        return 2 * rank / (n + 1) - 1
+    position = (rank - 0.5) / n
+    return np.asarray(ndtri(position)) if scale == "normal" else position - 0.5

@@ -1,0 +1,219 @@
+"""CRSP's monthly stock file, legacy or CIZ, under one set of names."""
+
+from collections.abc import Callable, Collection, Sequence
+from typing import Any
+
+import numpy as np
+
+from twopass.errors import DataError, SettingsError
+from twopass.sources.files.dates import months_of_days
+from twopass.sources.files.fields import (
+    NO_DATE,
+    Batch,
+    Date,
+    Field,
+    FieldReader,
+    Flag,
+    Label,
+    Ledger,
+    Number,
+    concatenate,
+)
+from twopass.sources.files.header import fold
+from twopass.sources.readers.base import Column, Reader, Rows, field_of, look_up, pack, unpack
+
+CREDIT = "Center for Research in Security Prices (CRSP), through WRDS"
+
+_CIZ_COMMON_STOCK = {
+    "ShareType": ("NS",),
+    "SecurityType": ("EQTY",),
+    "SecuritySubType": ("COM",),
+    "USIncFlg": ("Y",),
+    "IssuerType": ("ACOR", "CORP"),
+}
+_CIZ_MAJOR_EXCHANGE = {
+    "PrimaryExch": ("N", "A", "Q"),
+    "ConditionalType": ("RW", "NW"),
+    "TradingStatusFlg": ("A",),
+}
+
+
+def valid_returns(values: np.ndarray) -> np.ndarray:
+    """-66, -99 and the like are codes; -1 is a total loss."""
+    return np.where(values >= -1, values, np.nan)
+
+
+def positive(values: np.ndarray) -> np.ndarray:
+    return np.where(values > 0, values, np.nan)
+
+
+def _all_set(*flags: np.ndarray) -> np.ndarray:
+    return np.all([flag == 1 for flag in flags], axis=0).astype(float)
+
+
+# Our name: the legacy columns, the CIZ columns, and what makes ours of them.
+# A negative price is a midpoint of bid and ask.
+_COLUMNS: dict[str, tuple[Sequence[str], Sequence[str], Callable[..., np.ndarray]]] = {
+    "ret": (["RET"], ["MthRet"], valid_returns),
+    "price": (["PRC"], ["MthPrc"], lambda price: positive(abs(price))),
+    "shares": (["SHROUT"], ["ShrOut"], lambda shares: positive(shares) * 1000),
+    "volume": (["VOL"], ["MthVol"], lambda volume: np.where(volume >= 0, volume, np.nan)),
+    "market_cap": (
+        ["PRC", "SHROUT"],
+        ["MthPrc", "ShrOut"],
+        lambda price, shares: positive(abs(price) * shares) / 1000,
+    ),
+    "adjusted_price": (
+        ["PRC", "CFACPR"],
+        ["MthPrc", "MthCumFacPr"],
+        lambda price, factor: positive(abs(price)) / positive(factor),
+    ),
+    "adjusted_shares": (
+        ["SHROUT", "CFACSHR"],
+        ["ShrOut", "MthCumFacShr"],
+        lambda shares, factor: positive(shares * factor) * 1000,
+    ),
+    "common_stock": (["SHRCD"], list(_CIZ_COMMON_STOCK), _all_set),
+    "major_exchange": (["EXCHCD"], list(_CIZ_MAJOR_EXCHANGE), _all_set),
+    "financial": (["SICCD"], ["SICCD"], lambda sic: ((sic >= 6000) & (sic <= 6999)).astype(float)),
+}
+_FLAGS = {"SHRCD": ("10", "11"), "EXCHCD": ("1", "2", "3")}
+_FLAGS |= _CIZ_COMMON_STOCK | _CIZ_MAJOR_EXCHANGE  # type: ignore[arg-type]
+
+
+class CrspReader(Reader):
+    credit = CREDIT
+    landmarks = ("PERMNO",)
+
+    @property
+    def _is_ciz(self) -> bool:
+        return any(fold(name).startswith("mth") for name in self.tables[0].names)
+
+    def names(self) -> list[str]:
+        # The file's own RET or MthRet is left out, so that delistings cannot be missed by a slip.
+        taken = {"", "mthret", *_COLUMNS}
+        return [*_COLUMNS, *(name for name in self.tables[0].names if fold(name) not in taken)]
+
+    def is_excess(self, name: str) -> bool | None:
+        return False if fold(name) in ("ret", "retx", "mthretx") else None
+
+    def read(self, columns: Sequence[Column], outcomes: Collection[str]) -> Rows:
+        codes: dict[str, int] = {}
+        spellings = ("MthCalDt", "yyyymm", "date") if self._is_ciz else ("date",)
+        fields: dict[Any, Field] = {
+            "asset": Label("PERMNO", codes, numeric=True),
+            "day": Date(self.require("the date", *spellings)),
+        }
+        for column in columns:
+            if column.name not in _COLUMNS:
+                fields[column] = field_of(column, letters=True)
+                continue
+            if column.texts:
+                raise SettingsError(f"{column} holds numbers, and cannot be compared with text.")
+            for part in _COLUMNS[column.name][self._is_ciz]:
+                name = self.require(str(column), part)
+                fields[part] = (
+                    Flag(name, _FLAGS[part]) if part in _FLAGS else Number(name, "decimal", True)
+                )
+        returns = Column(self.name, "ret")
+        fields |= self._delisting_fields(needed=returns in columns)
+        rows = concatenate((self._derive(b, columns) for b in self.batches(fields)), self.origin)
+        self.drop_repeats(rows, list(codes))
+        if isinstance(self.source.delistings, str):
+            self._join_delistings(rows, codes, self.source.delistings)
+        gone = self._apply_delistings(rows, returns)
+        return Rows(list(codes), rows["asset"], rows["month"], {c: rows[c] for c in columns}, ~gone)
+
+    def _derive(self, batch: Batch, columns: Sequence[Column]) -> Batch:
+        kept = ("asset", "day", "DLRET", "DLSTCD", "stays")
+        derived: Batch = {name: batch[name] for name in kept if name in batch}
+        derived["month"] = months_of_days(batch["day"])
+        if "VOL" in batch:
+            batch["VOL"] *= 100
+        for column in columns:
+            if column.name in _COLUMNS:
+                parts = [batch[part] for part in _COLUMNS[column.name][self._is_ciz]]
+                derived[column] = _COLUMNS[column.name][2](*parts)
+            elif fold(column.name) in ("retx", "dlret", "dlretx"):
+                derived[column] = valid_returns(batch[column])
+            else:
+                derived[column] = batch[column]
+        return derived
+
+    def _delisting_fields(self, *, needed: bool) -> dict[str, Field]:
+        table, choice = self.tables[0], self.source.delistings
+        fills = self.source.missing_delisting_return is not None
+        if self._is_ciz:
+            if choice is not True or fills:
+                raise SettingsError(
+                    f"{self.origin} is in the CIZ layout, whose MthRet already holds the delisting "
+                    f"return. Remove {self.key}delistings and missing_delisting_return."
+                )
+            return {"stays": Flag("MthDelFlg", ("N",))} if table.find("MthDelFlg") else {}
+        if choice is False:
+            if fills:
+                raise SettingsError(f"{self.key}missing_delisting_return needs delistings.")
+            self.ledger.notes.append("Delisting returns are left out, as the recipe asks.")
+        if choice is not True:
+            return {}
+        if needed and not table.find("DLRET"):
+            raise DataError(
+                f"{self.origin} lacks DLRET, so its returns would miss the delistings. Export it "
+                f"too, or set {self.key}delistings to a file that has it, or to false."
+            )
+        if fills:
+            self.require(f"{self.key}missing_delisting_return", "DLSTCD")
+        return {n: Number(n, "decimal", True) for n in ("DLRET", "DLSTCD") if table.find(n)}
+
+    def _join_delistings(self, rows: Batch, codes: dict[str, int], path: str) -> None:
+        """Put each delisting in its month, which gets a row if the stock file has none."""
+        table = self.side_table(path, ["PERMNO"])
+        known = len(codes)
+        fields: dict[Any, Field] = {
+            "asset": Label("PERMNO", dict(codes), numeric=True),
+            "day": Date("DLSTDT", optional=True),
+            "DLRET": Number("DLRET", "decimal", True),
+            "DLSTCD": Number("DLSTCD", letters=True),
+        }
+        reader = FieldReader(table, self.source, self.key, Ledger())
+        events = concatenate(reader.batches(fields), table.origin)
+        real = (events["asset"] < known) & (events["day"] != NO_DATE) & (events["DLSTCD"] != 100)
+        if not real.any():
+            self.ledger.notes.append(f"{table.origin} delists none of these stocks.")
+            return
+        events = {name: values[real] for name, values in events.items()}
+        events["month"] = months_of_days(events["day"])
+        ledger, self.ledger = self.ledger, Ledger()
+        self.drop_repeats(events, list(codes))
+        self.ledger = ledger
+        keys, own = pack(events["asset"], events["month"]), pack(rows["asset"], rows["month"])
+        added = np.setdiff1d(keys, own)
+        own = np.concatenate([own, added])
+        del rows["day"]
+        for name in rows:
+            rows[name] = np.concatenate([rows[name], np.full(len(added), np.nan)])
+        rows["asset"], rows["month"] = unpack(own)
+        order = np.argsort(keys)
+        for name in ("DLRET", "DLSTCD"):
+            rows[name] = look_up(keys[order], events[name][order], own)
+        self.ledger.notes.append(f"{table.origin} adds {len(added):,} rows, for delistings.")
+
+    def _apply_delistings(self, rows: Batch, returns: Column) -> np.ndarray:
+        """Compound delisting returns into the month's return, and say which rows are last ones."""
+        absent = np.full(len(rows["month"]), np.nan)
+        if self._is_ciz:
+            return np.asarray(rows.get("stays", absent) == 0)
+        final, code = valid_returns(rows.get("DLRET", absent)), rows.get("DLSTCD", absent)
+        gone = ~np.isnan(final) | (code >= 200)
+        if returns in rows and self.source.delistings is not False:
+            unknown = np.isnan(final) & ((code == 500) | ((code >= 520) & (code <= 584)))
+            fill = self.source.missing_delisting_return
+            self.ledger.notes.append(
+                f"{(~np.isnan(final)).sum():,} delisting returns are compounded in. "
+                f"{unknown.sum():,} delistings for poor performance lack one"
+                + ("." if fill is None else f", and get {fill:g}.")
+            )
+            final[unknown] = np.nan if fill is None else fill
+            both = (1 + np.nan_to_num(rows[returns])) * (1 + final) - 1
+            rows[returns] = np.where(np.isnan(final), rows[returns], both)
+        return np.asarray(gone)

@@ -1,0 +1,183 @@
+"""Ken French's factors and portfolios."""
+
+import re
+from collections.abc import Collection, Iterator, Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from twopass.errors import DataError, SettingsError
+from twopass.sources.files.dates import months_of_days
+from twopass.sources.files.fields import Batch, Date, Field, FieldReader, Number, concatenate
+from twopass.sources.files.french_blocks import Block, read_blocks, with_title
+from twopass.sources.files.header import fold
+from twopass.sources.files.tables import CellTable
+from twopass.sources.files.unpack import File
+from twopass.sources.readers.base import Column, Reader, Rows, look_up, pack, unpack
+
+_MISSING = (-99.99, -999.0)
+# The first block whose title fits; returns come monthly before they come annually.
+_USUAL_BLOCKS = {
+    "ret": r"value.weight(ed)? returns",
+    "ret_equal": r"equal.weight(ed)? returns",
+    "firms": r"number of firms",
+    "size": r"average (market cap|firm size)",
+    "beme": r"average of be/me",
+    "op": r"average of op\b",
+    "inv": r"average of investment",
+}
+_KNOWN_IN_ADVANCE = r"average (market cap|firm size|of (be|op\b|investment))|sum of be"
+
+
+def _is_known_in_advance(block: Block) -> bool:
+    return bool(re.search(_KNOWN_IN_ADVANCE, fold(block.title)))
+
+
+class FrenchReader(Reader):
+    """One block of each file, as series that are common to all assets."""
+
+    credit = "Eugene Fama and Kenneth French, from Kenneth French's Data Library"
+    per_asset = False
+
+    @cached_property
+    def _blocks(self) -> dict[File, list[Block]]:
+        return {file: read_blocks(file) for file in self.files}
+
+    def _titled(self, file: File, words: str, key: str) -> Block:
+        blocks = self._blocks[file]
+        found = with_title(blocks, words)
+        if len(found) != 1:
+            titles = "".join(f"\n  {block.title[:150]}" for block in found or blocks)
+            raise DataError(
+                f"{file} has {len(found) or 'no'} blocks with {words!r} in the title. "
+                f"Set {self.key}{key} to words from just one of:{titles}"
+            )
+        return found[0]
+
+    def _block(self, file: File, name: str) -> Block:
+        words = self.source.block
+        return self._blocks[file][0] if words is None else self._titled(file, words, "block")
+
+    def names(self) -> list[str]:
+        return [name for file in self.files for name in self._block(file, "").names]
+
+    def _file_of(self, name: str) -> File:
+        files = [file for file in self.files if name in self._block(file, name).names]
+        if len(files) > 1:
+            raise DataError(
+                f"{name!r} is in both {files[0]} and {files[1]}. Make each file a source of its "
+                "own, and write the source's name before the column's."
+            )
+        return files[0]
+
+    def shortest_lag(self, name: str) -> int:
+        return int(not _is_known_in_advance(self._block(self._file_of(name), name)))
+
+    def read(self, columns: Sequence[Column], outcomes: Collection[str]) -> Rows:
+        parts = {}
+        for file in self.files:
+            if mine := [c for c in columns if self._file_of(c.name) == file]:
+                names = [c.name for c in mine]
+                months, cells = self._read_block(file, self._block(file, ""), names, mine, outcomes)
+                keys = pack(np.zeros_like(months), months)
+                parts |= {c: (keys, values) for c, values in zip(mine, cells, strict=True)}
+        return _joined([""], parts)
+
+    def _read_block(
+        self,
+        file: File,
+        block: Block,
+        names: Sequence[str],
+        columns: Sequence[Column],
+        outcomes: Collection[str],
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The months, and a row of values for each of `names`."""
+        for column in columns:
+            if column.texts:
+                raise SettingsError(f"{column} holds numbers, and cannot be compared with text.")
+            if block.is_annual and column.name in outcomes:
+                raise DataError(f"{file}: the block {block.title!r} is annual, not monthly.")
+        is_level = _is_known_in_advance(block) or "number of firms" in fold(block.title)
+        if not is_level:
+            self.converted |= {column.name for column in columns}
+        rows = block.rows
+        if block.is_annual:
+            # Sorts are formed in June. A year's return is known only after December.
+            rows = [
+                [row[0][:4] + ("07" if _is_known_in_advance(block) else "12"), *row[1:]]
+                for row in rows
+            ]
+        table = CellTable(str(file), ["", *block.names], rows)
+        fields: dict[Any, Field] = {"day": Date("")}
+        fields |= {
+            Column(self.name, name): Number(name, None if is_level else "percent", missing=_MISSING)
+            for name in names
+        }
+        reader = FieldReader(table, self.source, self.key, self.ledger)
+        batch: Batch = concatenate(reader.batches(fields), str(file))
+        batch |= {"month": months_of_days(batch["day"]), "asset": np.zeros_like(batch["day"])}
+        self.drop_repeats(batch, [""])
+        months, cells = batch["month"], np.array([batch[Column(self.name, n)] for n in names])
+        if block.is_annual:
+            return (months[:, None] + np.arange(12)).ravel(), cells.repeat(12, axis=1)
+        return months, cells
+
+
+class FrenchPortfolioReader(FrenchReader):
+    """Portfolios as assets, and each block as a column."""
+
+    per_asset = True
+    keeps_asset_order = True
+
+    def _find(self, file: File, name: str) -> Block | None:
+        if name in self.source.blocks:
+            return self._titled(file, self.source.blocks[name], f"blocks.{name}")
+        fits = (b for b in self._blocks[file] if re.search(_USUAL_BLOCKS[name], fold(b.title)))
+        return next(fits, None)
+
+    def _block(self, file: File, name: str) -> Block:
+        if (block := self._find(file, name)) is None:
+            raise DataError(f"{file} has no block for {name!r}. Name one with {self.key}blocks.")
+        return block
+
+    def names(self) -> list[str]:
+        return list(_USUAL_BLOCKS | self.source.blocks)
+
+    def shortest_lag(self, name: str) -> int:
+        return int(not all(_is_known_in_advance(self._block(file, name)) for file in self.files))
+
+    def is_excess(self, name: str) -> bool:
+        return False
+
+    def read(self, columns: Sequence[Column], outcomes: Collection[str]) -> Rows:
+        codes: dict[str, int] = {}
+        parts = {}
+        for column in columns:
+            stacked = concatenate(self._stack(column, outcomes, codes), self.origin)
+            if len(np.unique(stacked["key"])) < len(stacked["key"]):
+                raise DataError(f"{self.key}file names a file twice, or two files alike.")
+            parts[column] = stacked["key"], stacked["value"]
+        return _joined(list(codes), parts)
+
+    def _stack(
+        self, column: Column, outcomes: Collection[str], codes: dict[str, int]
+    ) -> Iterator[Batch]:
+        for file in self.files:
+            block = self._block(file, column.name)
+            months, cells = self._read_block(file, block, block.names, [column], outcomes)
+            # Names such as "SMALL LoBM" repeat across files.
+            prefix = f"{file.path.name.split('.')[0]}/" if len(self.files) > 1 else ""
+            for name, values in zip(block.names, cells, strict=True):
+                asset = np.full(len(months), codes.setdefault(prefix + name, len(codes)))
+                present = ~np.isnan(values)
+                yield {"key": pack(asset, months)[present], "value": values[present]}
+
+
+def _joined(labels: list[str], parts: dict[Column, tuple[np.ndarray, np.ndarray]]) -> Rows:
+    keys = np.unique(np.concatenate([own for own, _ in parts.values()]))
+    values = {}
+    for column, (own, cells) in parts.items():
+        order = np.argsort(own)
+        values[column] = look_up(own[order], cells[order], keys)
+    return Rows(labels, *unpack(keys), values)

@@ -1,0 +1,137 @@
+"""Published tables whose keys, units and timing are known."""
+
+from collections.abc import Collection, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from twopass.sources.files.fields import Field, Flag
+from twopass.sources.readers.base import Column, Rows
+from twopass.sources.readers.table import TableReader, is_among
+
+
+class PublishedReader(TableReader):
+    """Decimals, by PERMNO, in which row t is known at the end of month t."""
+
+    numeric_identifiers = True
+    asset_spellings: Sequence[str] = ("permno",)
+
+    def date_columns(self) -> list[str]:
+        return [self.require("the date", *self.landmarks)]
+
+    def asset_column(self) -> str | None:
+        return self.require("the asset", *self.asset_spellings) if self.per_asset else None
+
+    def units(self, name: str, is_outcome: bool) -> str | None:
+        return "decimal"
+
+    def shortest_lag(self, name: str) -> int:
+        return 1 + self.lead(name)
+
+    def usual_lag(self, name: str) -> int | None:
+        return self.shortest_lag(name)
+
+    def is_excess(self, name: str) -> bool | None:
+        return False if is_among(name, "ret") else None
+
+
+class GoyalWelchReader(PublishedReader):
+    credit = "Amit Goyal and Ivo Welch (2008), and their updates"
+    per_asset = False
+    landmarks = ("yyyymm", "date")
+
+    def _ingredients(self, name: str) -> list[str]:
+        if name == "dp":
+            return [self.require(name, "D12"), self.require(name, "Index", "price")]
+        pairs = {"def_spread": ("BAA", "AAA"), "term_spread": ("lty", "tbl")}
+        return [self.require(name, part) for part in pairs[name]] if name in pairs else [name]
+
+    def names(self) -> list[str]:
+        return list(dict.fromkeys(["dp", "def_spread", "term_spread", *super().names()]))
+
+    def usual_lag(self, name: str) -> int:
+        # A month's price index comes out in the middle of the next.
+        return 2 if is_among(name, "infl") else 1
+
+    def read(self, columns: Sequence[Column], outcomes: Collection[str]) -> Rows:
+        parts = {c: [Column(self.name, n) for n in self._ingredients(c.name)] for c in columns}
+        rows = super().read(list(dict.fromkeys(p for ps in parts.values() for p in ps)), ())
+        values = {}
+        for column in columns:
+            first, *rest = (rows.values[part] for part in parts[column])
+            with np.errstate(all="ignore"):
+                if column.name == "dp":
+                    values[column] = np.log(first / rest[0])
+                else:
+                    values[column] = first - rest[0] if rest else first
+        rows.values = values
+        return rows
+
+
+class FredReader(PublishedReader):
+    """Each series has its own units and delay of publication, so the recipe states both."""
+
+    credit = "FRED, Federal Reserve Bank of St. Louis"
+    per_asset = False
+    landmarks = ("observation_date", "DATE")
+
+    def units(self, name: str, is_outcome: bool) -> str | None:
+        # One unit for the whole file, so that a spread never mixes two.
+        return TableReader.units(self, name, is_outcome or isinstance(self.source.units, str))
+
+    def usual_lag(self, name: str) -> None:
+        return None
+
+
+class OsapReader(PublishedReader):
+    credit = "Open Source Asset Pricing: Andrew Chen and Tom Zimmermann (2022)"
+    landmarks = ("yyyymm",)
+
+    def read(self, columns: Sequence[Column], outcomes: Collection[str]) -> Rows:
+        self.ledger.notes.append(
+            "Predictors are signed as in the file, where higher means a higher expected return."
+        )
+        return super().read(columns, outcomes)
+
+
+class GkxReader(PublishedReader):
+    credit = "Shihao Gu, Bryan Kelly and Dacheng Xiu (2020)"
+    landmarks = ("DATE",)
+
+    def shortest_lag(self, name: str) -> int:
+        return int(is_among(name, "ret", "prc", "shrout"))
+
+
+class FnwReader(GkxReader):
+    credit = "Joachim Freyberger, Andreas Neuhierl and Michael Weber (2020)"
+    landmarks = ("yy", "date")
+
+    def date_columns(self) -> list[str]:
+        year, month = self.tables[0].find("yy"), self.tables[0].find("mm")
+        return [year, month] if year and month else [self.require("the date", "date")]
+
+
+class JkpReader(PublishedReader):
+    credit = "Theis Jensen, Bryan Kelly and Lasse Pedersen (2023)"
+    landmarks = ("eom",)
+    asset_spellings = ("id", "permno")
+
+    def lead(self, name: str) -> int:
+        return int(name.lower().endswith("_lead1m"))
+
+    def is_excess(self, name: str) -> bool | None:
+        return True if is_among(name, "ret_exc", "ret_exc_lead1m") else super().is_excess(name)
+
+    def where(self) -> Mapping[str, Sequence[Any]]:
+        usual = {"excntry": ["USA"], "obs_main": [1]}
+        stated = self.source.where
+        return {
+            name: values
+            for name, values in usual.items()
+            if self.tables[0].find(name) and not is_among(name, *stated)
+        } | stated
+
+    def listing_fields(self) -> dict[str, Field]:
+        # Not row filters: the month in which a stock leaves its exchange keeps its return.
+        names = ("common", "exch_main", "primary_sec")
+        return {name: Flag(name, ("1", "true")) for name in names if self.tables[0].find(name)}

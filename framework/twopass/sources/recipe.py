@@ -1,0 +1,186 @@
+"""The keys of a recipe."""
+
+import re
+from collections.abc import Mapping, Sequence
+from typing import Annotated, Literal, Self
+
+from pydantic import AfterValidator, Field, model_validator
+
+from twopass.settings import Settings
+from twopass.sources import limits
+
+
+def _check_month(text: str) -> str:
+    if not re.fullmatch(r"[0-9]{4}-(0[1-9]|1[0-2])", text):
+        raise ValueError(f'write a month as "1963-07", not {text!r}.')
+    if not limits.FIRST_YEAR <= int(text[:4]) <= limits.LAST_YEAR:
+        raise ValueError(f"{text} is outside the years {limits.FIRST_YEAR} to {limits.LAST_YEAR}.")
+    return text
+
+
+def _check_encoding(name: str) -> str:
+    try:
+        "".encode(name)
+    except LookupError:
+        raise ValueError(f'{name!r} is not a known encoding, such as "cp1250".') from None
+    return name
+
+
+Month = Annotated[str, AfterValidator(_check_month)]
+Lag = Annotated[int, Field(ge=0, le=limits.WINDOW_MONTHS)]
+Units = Literal["decimal", "percent"]
+Formulas = Sequence[str] | dict[str, str]
+Kind = Literal[
+    "table",
+    "french",
+    "french-portfolios",
+    "goyal-welch",
+    "fred",
+    "crsp",
+    "crsp-daily",
+    "compustat",
+    "osap",
+    "gkx",
+    "jkp",
+    "fnw",
+]
+
+_KINDS_OF_KEY = {
+    "date": ("table",),
+    "asset": ("table",),
+    "wide": ("table",),
+    "next_month": ("table",),
+    "units": ("table", "fred"),
+    "where": ("table", "jkp", "compustat"),
+    "block": ("french",),
+    "blocks": ("french-portfolios",),
+    "delistings": ("crsp",),
+    "missing_delisting_return": ("crsp",),
+    "min_days": ("crsp-daily",),
+    "suv_months": ("crsp-daily",),
+    "link": ("compustat",),
+}
+
+
+class Source(Settings):
+    """One file, or several with the same columns. `docs/recipes.md` explains each key."""
+
+    kind: Kind
+    file: str | Sequence[str]
+    credit: str | None = None
+    lag: Lag | None = None
+    lags: dict[str, Lag] = Field(default_factory=dict)
+
+    member: str | None = None
+    sheet: str | None = None
+    encoding: Annotated[str, AfterValidator(_check_encoding)] | None = None
+    decimal: Literal[".", ","] | None = None
+    date_format: str | None = None
+    missing: Sequence[str | float] = ()
+    duplicates: Literal["refuse", "first", "last"] = "refuse"
+
+    date: str | Sequence[str] = "date"
+    asset: str | None = None
+    wide: str | None = None
+    next_month: Sequence[str] = ()
+    units: Units | dict[str, Units] | None = None
+    where: dict[str, Sequence[str | int]] = Field(default_factory=dict)
+
+    block: str | None = None
+    blocks: dict[str, str] = Field(default_factory=dict)
+    delistings: str | bool = True
+    missing_delisting_return: Annotated[float, Field(ge=-1, le=0)] | None = None
+    min_days: Annotated[int, Field(ge=4, le=23)] = 15
+    suv_months: Annotated[int, Field(ge=1, le=12)] = 1
+    link: str | None = None
+
+    @model_validator(mode="after")
+    def _check_keys(self) -> Self:
+        for key, kinds in _KINDS_OF_KEY.items():
+            if key in self.model_fields_set and self.kind not in kinds:
+                raise ValueError(
+                    f"the key {key!r} is for the kind {' or '.join(kinds)}, not {self.kind}."
+                )
+        if not self.file:
+            raise ValueError("file is empty.")
+        if self.asset is not None and self.wide is not None:
+            raise ValueError("give `asset` for a long table or `wide` for a wide one, not both.")
+        if not isinstance(self.date, str) and len(self.date) != 2:
+            raise ValueError('date is one column, or two: ["year", "month"].')
+        return self
+
+
+class Returns(Settings):
+    """Where the assets' returns are, and whether the risk-free rate is already taken off."""
+
+    formula: str
+    excess: bool | None = None
+    keep_between: Sequence[float] | None = None
+
+    @model_validator(mode="after")
+    def _check_bounds(self) -> Self:
+        bounds = self.keep_between
+        if bounds is not None and not (len(bounds) == 2 and bounds[0] < bounds[1]):
+            raise ValueError("keep_between is [lowest, highest], in decimals.")
+        return self
+
+
+class Ranks(Settings):
+    """How characteristics are ranked within each month."""
+
+    scale: Literal["centered", "uniform", "symmetric", "normal", "none"] = "centered"
+    among: Literal["eligible", "complete", "all"] = "eligible"
+    ties: Literal["average", "min", "max"] = "average"
+
+
+class Recipe(Settings):
+    """All that turns a set of files into a panel."""
+
+    title: str = ""
+    caveat: str = ""
+    country: str | None = None
+    start: Month | None = None
+    end: Month | None = None
+    data_dir: str = "."
+    sources: dict[str, Source]
+    returns: Returns
+    risk_free: str | None = None
+    market_cap: str | None = None
+    factors: Formulas
+    instruments: Formulas = ()
+    characteristics: Formulas = ()
+    listed: Literal["month-before", "always"] = "month-before"
+    screens: Formulas = ()
+    ranks: Ranks = Field(default_factory=Ranks)
+
+    @model_validator(mode="after")
+    def _check_whole(self) -> Self:
+        if self.start and self.end and self.start > self.end:
+            raise ValueError(f"start, {self.start}, is after end, {self.end}.")
+        if not self.factors:
+            raise ValueError("factors is empty: a panel needs at least one.")
+        for name in self.sources:
+            if not name.isidentifier():
+                raise ValueError(f"name the source {name!r} with letters, digits and _ only.")
+        for key, limit in (
+            ("factors", limits.FACTORS),
+            ("instruments", limits.INSTRUMENTS),
+            ("characteristics", limits.CHARACTERISTICS),
+        ):
+            formulas = getattr(self, key)
+            if len(formulas) > limit:
+                raise ValueError(f"{len(formulas):,} {key} are over the limit of {limit}.")
+            if len(by_label(formulas, self.sources)) < len(formulas):
+                raise ValueError(f"{key} holds a name twice. Write it as a table, with new names.")
+        return self
+
+
+def by_label(formulas: Formulas, sources: Mapping[str, Source]) -> dict[str, str]:
+    """Formulas by their label in the panel. In a list, "ff.SMB" is labelled SMB."""
+    if isinstance(formulas, dict):
+        return formulas
+    labelled = {}
+    for text in formulas:
+        source, _, rest = text.partition(".")
+        labelled[(rest if source in sources and rest else text).replace("`", "")] = text
+    return labelled
