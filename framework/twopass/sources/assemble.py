@@ -35,7 +35,7 @@ def _read_sources(plan: Plan, progress: bool) -> dict[str, Rows]:
         reader.by_column(reader.source.lags, "lags")
         if wanted := [column for column in columns if column.source == name]:
             outcomes = {column.name for column in plan.outcomes if column.source == name}
-            with progress_bar(f"Reading {name}", 1, show=progress):
+            with progress_bar(f"Reading {name}", 1, show=progress) as reader.advance:
                 rows[name] = reader.read(wanted, outcomes)
     return rows
 
@@ -144,7 +144,7 @@ class _Assembly:
             np.minimum.at(first, self.own.assets, self.own.months.astype(first.dtype))
             np.maximum.at(last, self.own.assets, self.own.months.astype(last.dtype))
             last += self.afterlife if self.recipe.ranks.among == "all" else 1
-        earliest = np.maximum(first - reach, self.start - self.afterlife)
+        earliest = np.maximum(first - reach, self.start - self.afterlife - reach)
         grid = Grid(earliest, np.minimum(last, self.end + 1))
         limits.check_limit(
             grid.size * (len(self.plan.characteristics) + 2),
@@ -184,7 +184,7 @@ class _Assembly:
             removed = "".join(f", and {name} removes {n:,}" for name, n in failed.items())
             raise DataError(
                 f"No asset is ever eligible: {counts['listed']:,} asset-months follow a month "
-                f"with a row{removed}. Check the screens, and that the table is monthly."
+                f"with a row{removed}."
             )
         return eligible, counts
 
@@ -263,6 +263,11 @@ class _Assembly:
         )
         returns[~kept[numbers]] = np.nan
         observed = complete & ~np.isnan(returns)
+        if np.isnan(returns[eligible]).all():
+            raise DataError(
+                f"No eligible asset has a return in {checks.describe(plan, plan.returns)}. "
+                "An asset needs a row in the month before: is the table monthly?"
+            )
         if not observed.any():
             self.notes.append("No eligible asset has a return and every characteristic at once.")
 

@@ -117,7 +117,8 @@ def _lines(audit: dict[str, Any]) -> Iterator[str]:
     if audit["coverage"]:
         ranks = audit["ranks"]
         how = "ranks {scale}, among {among}".format(**ranks)
-        yield f"\nCoverage of eligible asset-months ({'not ranked' if ranks['scale'] == 'none' else how})"
+        how = "not ranked" if ranks["scale"] == "none" else how
+        yield f"\nCoverage of eligible asset-months ({how})"
         yield from (f"  {share:>12.1%}  {name}" for name, share in audit["coverage"].items())
     yield from (f"\n{note}" for note in audit["notes"])
 

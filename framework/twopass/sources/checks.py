@@ -40,7 +40,7 @@ def check_units(plan: Plan, formula: Formula, values: np.ndarray, *, is_rate: bo
     elif (sizes > _LARGE).mean() > _LARGE_SHARE:
         raise DataError(
             f"The values in {describe(plan, formula)} look like percent: a typical one is "
-            f'{np.median(sizes):.4g}. Set {key} to "percent".'
+            f'{np.median(sizes[sizes > _LARGE]):.4g}. Set {key} to "percent".'
         )
     elif (
         column.name in reader.converted

@@ -182,5 +182,6 @@ def by_label(formulas: Formulas, sources: Mapping[str, Source]) -> dict[str, str
     labelled = {}
     for text in formulas:
         source, _, rest = text.partition(".")
-        labelled[(rest if source in sources and rest else text).replace("`", "")] = text
+        label = rest if source in sources and rest else text
+        labelled[label.strip("`") if re.fullmatch("`[^`]*`", label) else label] = text
     return labelled

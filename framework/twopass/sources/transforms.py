@@ -38,6 +38,10 @@ def _power(a: np.ndarray, b: np.ndarray) -> np.ndarray:
     return np.where(np.isnan(a) | np.isnan(b), np.nan, np.power(a, b))
 
 
+def _fill(values: np.ndarray, other: np.ndarray) -> np.ndarray:
+    return np.where(np.isnan(values), other, values)
+
+
 def _over_window(operation: np.ufunc) -> Callable[[Grid, np.ndarray, int], np.ndarray]:
     """No running totals: their rounding would depend on months and assets outside the window."""
 
@@ -105,8 +109,8 @@ TRANSFORMS = {
     "abs": Transform(np.abs),
     "min": Transform(np.minimum, 2),
     "max": Transform(np.maximum, 2),
-    "known": Transform(lambda x: np.where(np.isnan(x), 0.0, 1.0)),
-    "fill": Transform(lambda x, other: np.where(np.isnan(x), other, x), 2),
+    "known": Transform(lambda x: 1.0 - np.isnan(x)),
+    "fill": Transform(_fill, 2),
     "lag": Transform(Grid.shift, 1, "months"),
     "growth": Transform(lambda grid, x, n: x / grid.shift(x, n) - 1, 1, "months"),
     "carry": Transform(carry, 1, "months"),

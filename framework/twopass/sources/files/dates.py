@@ -22,6 +22,7 @@ _MONTH_NUMBERS = {
 _TIME = re.compile(r"[t :]\d{1,2}:\d\d(:\d\d([.,]\d+)?)? ?([ap]m)? ?(z|utc|[-+]\d\d:?\d\d)?$")
 _EITHER_ORDER = re.compile(r"(\d{1,2})([-/.]) ?(\d{1,2})\2 ?(\d{4})")
 _SHORT_YEAR = re.compile(r"(\d{1,2}[-/. ]\d{1,2}[-/. ]|\d{0,2}[- ]?[a-z]{3,9}[- ]?)\d\d")
+_SERIAL = r"\d{1,4}|\d{5}([.,]\d+)?"
 _FORMS = [
     re.compile(form, re.ASCII)
     for form in (
@@ -68,8 +69,12 @@ def day_first_evidence(texts: Iterable[str]) -> bool | None:
     return None
 
 
-def has_excel_serials(texts: Iterable[str]) -> bool:
-    return any(re.fullmatch(r"\d{5}([.,]\d+)?", _tidy(text)) for text in texts)
+def serial_evidence(texts: Iterable[str]) -> bool | None:
+    """Whether the dates are Excel serials. One 19637 among other dates is a slip."""
+    found = [re.fullmatch(_SERIAL, _tidy(text)) for text in texts if text[:1].isdigit()]
+    if not all(found):
+        return False
+    return True if any(serial and len(serial[0]) > 4 for serial in found) else None
 
 
 def parse_date(
@@ -130,9 +135,9 @@ def _recognise(cell: str, day_first: bool | None, serials: bool) -> datetime.dat
         if day_first or (day_first is None and first > 12):
             first, second = second, first
         return datetime.date(year, first, second)
-    if found := re.fullmatch(r"(\d{1,5})([.,]\d+)?", text):
+    if found := re.fullmatch(_SERIAL, text):
         if serials:
-            return _EXCEL_EPOCH + datetime.timedelta(int(found[1]))
+            return _EXCEL_EPOCH + datetime.timedelta(int(found[0][:5]))
         problem = 'which could be a year or a count of days. To read Excel\'s serials ("excel")'
         raise BadCell(cell, problem, "date_format")
     if _SHORT_YEAR.fullmatch(text):

@@ -11,7 +11,7 @@ import pyarrow.csv
 
 from twopass.errors import DataError
 from twopass.sources import limits
-from twopass.sources.files.header import ROWS_ABOVE_HEADER, Table, is_header, no_header
+from twopass.sources.files.header import ROWS_ABOVE_HEADER, Table, find_header, no_header
 from twopass.sources.files.unpack import File
 
 DELIMITERS = ("\t", ";", "|", ",")
@@ -41,8 +41,8 @@ class DelimitedTable(Table):
     def __init__(self, file: File, landmarks: Sequence[str]) -> None:
         self.file, self.origin = file, str(file)
         with file.text() as text:
-            self._lines_to_skip, self._delimiter, self.names = self._find_header(text, landmarks)
-            first_row = split_line(read_line(text, file), self._delimiter)
+            found = self._find_header(text, landmarks)
+        self._lines_to_skip, self._delimiter, self.names, first_row = found
         if self._delimiter != ",":
             self.usual_decimal = None
         # Some programs end the rows with a delimiter but not the header, or the reverse.
@@ -51,17 +51,19 @@ class DelimitedTable(Table):
         elif any(first_row) and not any(self.names[len(first_row) :]):
             self.names = self.names[: len(first_row)]
 
-    def _find_header(self, text: TextIO, landmarks: Sequence[str]) -> tuple[int, str, list[str]]:
-        widest: list[str] = []
-        for number in range(1, ROWS_ABOVE_HEADER + 1):
-            line = read_line(text, self.file)
-            splits = [(split_line(line, delimiter), delimiter) for delimiter in DELIMITERS]
-            splits.sort(key=lambda split: -len(split[0]))
-            for cells, delimiter in splits:
-                if is_header(cells, landmarks):
-                    return number, delimiter, cells
-            widest = max(widest, splits[0][0], key=len)
-        raise no_header(self.file, landmarks, widest)
+    def _find_header(
+        self, text: TextIO, landmarks: Sequence[str]
+    ) -> tuple[int, str, list[str], list[str]]:
+        """The lines down to the header, the delimiter, the names, and the first row."""
+        lines = [read_line(text, self.file) for _ in range(ROWS_ABOVE_HEADER)]
+        rows = [split_line(line, delimiter) for line in lines for delimiter in DELIMITERS]
+        found = find_header(rows, landmarks)
+        if found is None:
+            widest = max(rows, key=len)
+            raise no_header(self.file, landmarks, widest)
+        number, choice = divmod(found, len(DELIMITERS))
+        below = (row for row in rows[found :: len(DELIMITERS)][1:] if any(row))
+        return number + 1, DELIMITERS[choice], rows[found], next(below, [])
 
     def batches(self, positions: Sequence[int]) -> Iterator[list[pa.Array]]:
         wanted = [str(position) for position in dict.fromkeys(positions)]
@@ -107,7 +109,7 @@ class DelimitedTable(Table):
         ragged: list[Any] = []
 
         def on_ragged_row(row: Any) -> str:
-            if not row.text.replace(self._delimiter, "").strip():
+            if not any(split_line(row.text, self._delimiter) or [row.text.strip()]):
                 return "skip"
             ragged.append(row)
             return "error"

@@ -13,7 +13,7 @@ import pyarrow.compute as pc
 
 from twopass.errors import DataError
 from twopass.sources import limits
-from twopass.sources.files.dates import day_first_evidence, has_excel_serials, parse_date
+from twopass.sources.files.dates import day_first_evidence, parse_date, serial_evidence
 from twopass.sources.files.header import Table, fold
 from twopass.sources.files.numbers import BadCell, decimal_evidence, is_text, parse_numbers, plain
 from twopass.sources.recipe import Source
@@ -100,7 +100,7 @@ class FieldReader:
         self.table, self.source, self.key, self.ledger = table, source, key, ledger
         self._mark = "."
         self._day_first: bool | None = None
-        self._serials = False
+        self._serials: bool | None = None if table.has_excel_dates else False
         self._days: dict[str, int] = {}
         self._date_columns: list[str] = []
 
@@ -208,7 +208,9 @@ class FieldReader:
                 raise BadCell(text, "in a row that has other values")
             try:
                 self._days[text] = self._parse_date(text)
-            except BadCell:
+            except BadCell as bad:
+                if bad.key is None:
+                    raise
                 # What settles this date may lie further down, or in another column.
                 positions = [self.table.position(name) for name in self._date_columns]
                 for batch in self.table.batches(positions):
@@ -222,14 +224,15 @@ class FieldReader:
     def _learn_dates(self, texts: list[str]) -> None:
         if self._day_first is None:
             self._day_first = day_first_evidence(texts)
-        self._serials = self._serials or (self.table.has_excel_dates and has_excel_serials(texts))
+        if self._serials is None:
+            self._serials = serial_evidence(texts)
 
     def _parse_date(self, text: str) -> int:
         return parse_date(
             text,
             date_format=self.source.date_format,
             day_first=self._day_first,
-            serials=self._serials,
+            serials=bool(self._serials),
         )
 
 

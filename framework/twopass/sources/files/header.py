@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator, Sequence
+from functools import cached_property
 
 import pyarrow as pa
 
@@ -22,7 +23,13 @@ def matches(name: str, names: Iterable[str]) -> list[str]:
     return [n for n in names if n == name] or [n for n in names if fold(n) == fold(name)]
 
 
-def is_header(cells: Sequence[str], landmarks: Sequence[str]) -> bool:
+def find_header(rows: Sequence[Sequence[str]], landmarks: Sequence[str]) -> int | None:
+    """The fullest row that names a landmark: a title such as "Date, 1 May" has fewer cells."""
+    found = [i for i, cells in enumerate(rows) if _is_header(cells, landmarks)]
+    return max(found, key=lambda i: sum(map(bool, rows[i])), default=None)
+
+
+def _is_header(cells: Sequence[str], landmarks: Sequence[str]) -> bool:
     """Whether a row names one of the `landmarks`, and another column beside it."""
     names = [fold(cell) for cell in cells]
     if "" in landmarks and len(names) > 1 and not names[0] and names[1]:
@@ -59,9 +66,17 @@ class Table(ABC):
     def position(self, name: str) -> int:
         if name == "" and self.names[0] == "":
             return 0
-        found = matches(name, self.names)
+        alike = self._positions_by_folded_name.get(fold(name), [])
+        found = [i for i in alike if self.names[i] == name] or alike
         if not found:
             raise DataError(f"{self.origin} has no column {name!r}. {suggest(name, self.names)}")
         if len(found) > 1:
             raise DataError(f"{self.origin} has {len(found)} columns named {name!r}. Rename one.")
-        return self.names.index(found[0])
+        return found[0]
+
+    @cached_property
+    def _positions_by_folded_name(self) -> dict[str, list[int]]:
+        positions: dict[str, list[int]] = {}
+        for position, name in enumerate(self.names):
+            positions.setdefault(fold(name), []).append(position)
+        return positions

@@ -18,7 +18,7 @@ from twopass.sources.files.header import (
     BATCH_ROWS,
     ROWS_ABOVE_HEADER,
     Table,
-    is_header,
+    find_header,
     matches,
     no_header,
 )
@@ -106,12 +106,11 @@ def _cell_text(cell: Any) -> str:
 
 def _workbook_table(file: File, landmarks: Sequence[str]) -> Table:
     tops = read_sheets(file, ROWS_ABOVE_HEADER)
-    headers = {
-        name: found[0]
-        for name, rows in tops.items()
-        if (found := [i for i, row in enumerate(rows) if is_header(row, landmarks)])
-    }
-    if not headers:
+    for landmark in landmarks:
+        found = {name: find_header(rows, [landmark]) for name, rows in tops.items()}
+        if headers := {name: row for name, row in found.items() if row is not None}:
+            break
+    else:
         raise no_header(
             file, landmarks, max((r for t in tops.values() for r in t), key=len, default=[])
         )

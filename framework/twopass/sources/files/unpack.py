@@ -8,7 +8,7 @@ import lzma
 import zipfile
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import IO, Any, TextIO
 
@@ -35,7 +35,7 @@ def _as_windows_text(error: UnicodeError) -> tuple[str, int]:
 codecs.register_error(_WINDOWS_FALLBACK, _as_windows_text)
 
 
-@dataclass(frozen=True)
+@dataclass(eq=False)
 class File:
     """A path, and the recipe's keys for opening it. `key` is their prefix in messages."""
 
@@ -44,6 +44,7 @@ class File:
     member: str | None = None
     sheet: str | None = None
     encoding: str | None = None
+    _open: list[IO[bytes]] = field(default_factory=list, init=False)
 
     def __str__(self) -> str:
         return self.path.name
@@ -70,6 +71,8 @@ class File:
         """The unpacked bytes, from the start."""
         with self.reading(), ExitStack() as stack:
             stream: IO[bytes] = stack.enter_context(self.path.open("rb"))
+            self._open.append(stream)
+            stack.callback(self._open.remove, stream)
             magic = stream.read(8)
             stream.seek(0)
             if magic.startswith(b"PK\x03\x04"):
@@ -109,6 +112,10 @@ class File:
             io.TextIOWrapper(stream, encoding or "utf-8", errors) as text,
         ):
             yield text
+
+    def share_read(self) -> float:
+        """How far into the file, packed as it is on disk, the reading has come."""
+        return self._open[0].tell() / self.path.stat().st_size if self._open else 0.0
 
     def format(self) -> str:
         """What the content is, whatever the name says."""

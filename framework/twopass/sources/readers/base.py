@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from twopass.errors import DataError, SettingsError, suggest
+from twopass.progress import Advance
 from twopass.sources.files.dates import month_text
 from twopass.sources.files.fields import Batch, Field, FieldReader, Flag, Ledger, Number
 from twopass.sources.files.header import Table, matches
@@ -86,6 +87,7 @@ class Reader(ABC):
         self.files = [self.file(path, source.sheet) for path in paths]
         self.side_files: list[File] = []
         self.converted: set[str] = set()
+        self.advance: Advance = lambda share: None
 
     @abstractmethod
     def names(self) -> list[str]:
@@ -150,13 +152,21 @@ class Reader(ABC):
         self, fields: Mapping[Any, Field], where: Mapping[str, Sequence[Any]] | None = None
     ) -> Iterator[Batch]:
         """The source's tables, one below the other."""
-        for table in self.tables:
-            yield from FieldReader(table, self.source, self.key, self.ledger).batches(fields, where)
+        for file, table in zip(self.files, self.tables, strict=True):
+            done = 0.0
+            reader = FieldReader(table, self.source, self.key, self.ledger)
+            for batch in reader.batches(fields, where):
+                yield batch
+                step = max(file.share_read() - done, 0)
+                done += step
+                self.advance(step / len(self.files))
         if self.ledger.read and self.ledger.read == self.ledger.dropped.total():
             rules = "; ".join(f"{rule}: {n:,}" for rule, n in self.ledger.dropped.items())
             raise DataError(f"No row of {self.origin} is left ({rules}).")
 
-    def drop_repeats(self, batch: Batch, labels: Sequence[str]) -> None:
+    def drop_repeats(
+        self, batch: Batch, labels: Sequence[str], ledger: Ledger | None = None
+    ) -> None:
         """Leave one row for each "asset" and "month" of `batch`; "day" orders the repeats."""
         keys = pack(batch["asset"], batch["month"])
         if (keys[1:] > keys[:-1]).all():
@@ -172,7 +182,7 @@ class Reader(ABC):
         if choice == "refuse":
             self.refuse_conflicts(batch, labels, earlier, later)
         rule = "repeated" if choice == "refuse" else f"not the {choice} of its month"
-        self.ledger.drop(rule, repeats.size)
+        (ledger or self.ledger).drop(rule, repeats.size)
         take(batch, np.delete(order, repeats if choice == "last" else repeats + 1))
 
     def refuse_conflicts(

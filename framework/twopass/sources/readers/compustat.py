@@ -131,7 +131,8 @@ class CompustatReader(Reader):
             raise DataError(
                 f"The link gives PERMNO {permnos[assets[one]]} two firms in "
                 f"{month_text(months[one])}: gvkey {firms[firm[report[one]]]} and "
-                f'{firms[firm[report[other]]]}. To keep the first, set {self.key}duplicates = "first".'
+                f"{firms[firm[report[other]]]}. "
+                f'To keep the first, set {self.key}duplicates to "first".'
             )
         kept = order[is_first]
         self.ledger.drop("no link to CRSP", len(firm) - len(np.unique(report[kept])))

@@ -1,6 +1,7 @@
 """CRSP's monthly stock file, legacy or CIZ, under one set of names."""
 
 from collections.abc import Callable, Collection, Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -77,17 +78,25 @@ _COLUMNS: dict[str, tuple[Sequence[str], Sequence[str], Callable[..., np.ndarray
     "major_exchange": (["EXCHCD"], list(_CIZ_MAJOR_EXCHANGE), _all_set),
     "financial": (["SICCD"], ["SICCD"], lambda sic: ((sic >= 6000) & (sic <= 6999)).astype(float)),
 }
-_FLAGS = {"SHRCD": ("10", "11"), "EXCHCD": ("1", "2", "3")}
-_FLAGS |= _CIZ_COMMON_STOCK | _CIZ_MAJOR_EXCHANGE  # type: ignore[arg-type]
+_FLAGS: dict[str, tuple[str, ...]] = {
+    "SHRCD": ("10", "11"),
+    "EXCHCD": ("1", "2", "3"),
+    **_CIZ_COMMON_STOCK,
+    **_CIZ_MAJOR_EXCHANGE,
+}
 
 
 class CrspReader(Reader):
     credit = CREDIT
     landmarks = ("PERMNO",)
 
-    @property
+    @cached_property
     def _is_ciz(self) -> bool:
         return any(fold(name).startswith("mth") for name in self.tables[0].names)
+
+    def _parts(self, column: Column) -> Sequence[str]:
+        legacy, ciz, _ = _COLUMNS[column.name]
+        return ciz if self._is_ciz else legacy
 
     def names(self) -> list[str]:
         # The file's own RET or MthRet is left out, so that delistings cannot be missed by a slip.
@@ -110,7 +119,7 @@ class CrspReader(Reader):
                 continue
             if column.texts:
                 raise SettingsError(f"{column} holds numbers, and cannot be compared with text.")
-            for part in _COLUMNS[column.name][self._is_ciz]:
+            for part in self._parts(column):
                 name = self.require(str(column), part)
                 fields[part] = (
                     Flag(name, _FLAGS[part]) if part in _FLAGS else Number(name, "decimal", True)
@@ -132,7 +141,7 @@ class CrspReader(Reader):
             batch["VOL"] *= 100
         for column in columns:
             if column.name in _COLUMNS:
-                parts = [batch[part] for part in _COLUMNS[column.name][self._is_ciz]]
+                parts = [batch[part] for part in self._parts(column)]
                 derived[column] = _COLUMNS[column.name][2](*parts)
             elif fold(column.name) in ("retx", "dlret", "dlretx"):
                 derived[column] = valid_returns(batch[column])
@@ -183,9 +192,7 @@ class CrspReader(Reader):
             return
         events = {name: values[real] for name, values in events.items()}
         events["month"] = months_of_days(events["day"])
-        ledger, self.ledger = self.ledger, Ledger()
-        self.drop_repeats(events, list(codes))
-        self.ledger = ledger
+        self.drop_repeats(events, list(codes), Ledger())
         keys, own = pack(events["asset"], events["month"]), pack(rows["asset"], rows["month"])
         added = np.setdiff1d(keys, own)
         own = np.concatenate([own, added])

@@ -75,7 +75,7 @@ class FrenchReader(Reader):
         return int(not _is_known_in_advance(self._block(self._file_of(name), name)))
 
     def read(self, columns: Sequence[Column], outcomes: Collection[str]) -> Rows:
-        parts = {}
+        parts: dict[Column, tuple[np.ndarray, np.ndarray]] = {}
         for file in self.files:
             if mine := [c for c in columns if self._file_of(c.name) == file]:
                 names = [c.name for c in mine]

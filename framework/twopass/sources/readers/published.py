@@ -96,7 +96,7 @@ class OsapReader(PublishedReader):
 
 class GkxReader(PublishedReader):
     credit = "Shihao Gu, Bryan Kelly and Dacheng Xiu (2020)"
-    landmarks = ("DATE",)
+    landmarks: Sequence[str] = ("DATE",)
 
     def shortest_lag(self, name: str) -> int:
         return int(is_among(name, "ret", "prc", "shrout"))
@@ -123,7 +123,7 @@ class JkpReader(PublishedReader):
         return True if is_among(name, "ret_exc", "ret_exc_lead1m") else super().is_excess(name)
 
     def where(self) -> Mapping[str, Sequence[Any]]:
-        usual = {"excntry": ["USA"], "obs_main": [1]}
+        usual: dict[str, Sequence[Any]] = {"excntry": ["USA"], "obs_main": [1]}
         stated = self.source.where
         return {
             name: values

@@ -12,7 +12,5 @@ def recipe_template(kind: str) -> str:
     if kind not in TEMPLATE_KINDS:
         raise SettingsError(f"There is no template {kind!r}. {suggest(kind, TEMPLATE_KINDS)}")
     folder = resources.files(__name__)
-    own, common = ((folder / f"{n}.toml").read_text("utf-8") for n in (kind, "_factors"))
-    if kind == "fred":
-        return own
-    return f"{own}\n{common}"
+    parts = ("_head", kind, "_factors")
+    return "\n".join((folder / f"{part}.toml").read_text("utf-8") for part in parts)

@@ -1,0 +1,255 @@
+"""Ambiguous or wrong input gets one message that names the cause and the key that settles it."""
+
+import gzip
+import hashlib
+import zipfile
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from tests.sources.helpers import (
+    MONTHS,
+    TABLE,
+    at,
+    build,
+    build_table,
+    french_factors,
+    recipe,
+    write,
+)
+from twopass.errors import DataError, SettingsError, StorageError
+from twopass.panel.store import open_panel
+from twopass.sources import format_audit, import_panel, limits, panel_from_frames
+from twopass.sources.files import delimited
+
+GOOD = "id,date,ret,size\nA,196301,0.01,5\nA,196302,0.02,6\nA,196303,0.03,7\n"
+SIZE = 'characteristics = ["size"]'
+OTHER = '[sources.o]\nkind = "table"\nfile = "o.csv"\nasset = "id"\nlag = 1'
+
+
+def with_dates(*dates):
+    return "id,date,ret,size\n" + "".join(f"A,{d},0.01,{i}\n" for i, d in enumerate(dates))
+
+
+@pytest.mark.parametrize(
+    ("text", "message", "key", "size_in_march"),
+    [
+        (
+            with_dates("01/02/1963", "01/03/1963"),
+            "t.csv: the column 'date' holds '01/02/1963'.*day or the month.*sources.t.date_format",
+            'date_format = "%d/%m/%Y"',
+            0,
+        ),
+        (with_dates("Feb-63", "Mar-63"), "'Feb-63'.*two digits", 'date_format = "%b-%y"', 0),
+        (
+            'id,date,ret,size\nA,196302,1%,"1,234"\nA,196303,2%,5\n',
+            "t.csv: the column 'size' holds '1,234'.*sources.t.decimal",
+            'decimal = "."',
+            1234,
+        ),
+        (
+            "id;date;ret;size\nA;196302;1%;1.234\nA;196303;2%;5\n",
+            "'1.234'.*decimal mark",
+            'decimal = ","',
+            1234,
+        ),
+        (
+            GOOD.replace(",5", ",n.a."),
+            "'size' holds 'n.a.', which is not a number.*sources.t.missing",
+            'missing = ["n.a."]',
+            6,
+        ),
+        (
+            GOOD.replace("0.01", "-99") + "B,196301,0.1,1",
+            "-99, for 'A' in 1963-01",
+            "missing = [-99]",
+            6,
+        ),
+        (
+            GOOD + "A,196302,0.02,9\n",
+            "two rows for 'A' in 1963-02.*'size': 6 and 9.*sources.t.duplicates",
+            'duplicates = "last"',
+            9,
+        ),
+        (with_dates(19630228, 19630201, 19630301), "daily", 'duplicates = "first"', 1),
+    ],
+)
+def test_the_key_that_a_message_names_settles_it(tmp_path, text, message, key, size_in_march):
+    with pytest.raises(DataError, match=message):
+        build_table(tmp_path, text, top=SIZE)
+    panel = build_table(tmp_path, text, TABLE + key, SIZE)
+    assert at(panel, "size", "A", "1963-03") == size_in_march
+
+
+def test_evidence_far_down_the_file_settles_dates_and_numbers(tmp_path, monkeypatch):
+    monkeypatch.setattr(delimited, "CHUNK_CHARACTERS", 5)
+    text = "id;date;ret;size\nA;1/2/1963;1%;1,234\nA;1/3/1963;1%;2\nA;30/4/1963;1%;0,5\n"
+    assert at(build_table(tmp_path, text, top=SIZE), "size", "A", "1963-03") == 1.234
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("", "t.csv is empty"),
+        ("id,date,ret,size\n", "no rows"),
+        ("<!DOCTYPE html><html>", "web page"),
+        (GOOD.replace("date", "dates"), "no header row with the column 'date'.*'dates'"),
+        (GOOD.replace("size", "size,size").replace("\n", ",1\n")[:-3], "2 columns named 'size'"),
+        (GOOD + "A,196304,0.0", "4 columns, but this row has 3"),
+        (GOOD.replace(",5", ',"5'), "quotation mark"),
+        (GOOD.replace("196303", "999903"), "'999903', whose year, 9999"),
+        (GOOD.replace("196303", "196313"), "'196313', which is not a date"),
+        (GOOD.replace("196303", ""), "'date' holds an empty cell"),
+        (GOOD.replace("A,196303", ",196303"), "'id' holds an empty cell"),
+        (with_dates(1963, 1964), "could be a year"),
+        (with_dates("1963.09", "1963.1"), "not a date"),
+        (with_dates("13/1/1963", "2/14/1963"), "'2/14/1963', which is not a date"),
+        (GOOD.replace(",6", ',"6,5"'), "'6,5'.*decimal mark"),
+        (GOOD.replace(",6", ",6%"), "percent sign.*units.size"),
+        (GOOD.replace("0.0", ""), "'ret' of t.csv look like percent.*is 2.*sources.t.units"),
+        (GOOD.replace("1963", "2010"), "no month in common"),
+        (with_dates(196301, 196304), "No eligible asset has a return"),
+        (with_dates(196301), "No asset is ever eligible"),
+        (with_dates(196301, 19632), "'19632', which could be"),
+        ("id,date,ret,size\nA,196301,,1\n", "no values in the column 'ret'"),
+        ("id,date,ret,size\nA,196301,0.1,\nA,196302,0.1,\n", "characteristics.size has no value"),
+    ],
+)
+def test_bad_files(tmp_path, text, message):
+    with pytest.raises(DataError, match=message):
+        build_table(tmp_path, text, top=SIZE)
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        ("lag = 1", "", "when was the column 'size' known.*sources.t.lag"),
+        ('units = "decimal"', "", "percent .* or decimal.*sources.t.units"),
+        ("excess = true", "", "returns.excess"),
+        ("lag = 1", "lagg = 1", "unknown key 'sources.t.lagg'.*Did you mean 'lag"),
+        ("lag = 1", "lag = -1", "sources.t.lag"),
+        ("lag = 1", "lags = {sise = 1}", "no column 'sise'.*'size'"),
+        ("lag = 1", 'block = "x"', "'block' is for the kind french"),
+        ('"table"', '"tabel"', "sources.t.kind"),
+        ('asset = "id"', "", "same for all assets"),
+        ('["size"]', '["size", "t.size"]', "twice"),
+        ('["size"]', '["sise"]', "no column 'sise'.*Did you mean 'size'"),
+        ('["size"]', '["size * Mkt-RF"]', "Write `Mkt-RF` in backticks"),
+        ('["ff.Mkt-RF"]', '["size"]', "must be one series"),
+        (SIZE, 'screens = ["size"]', "must be a condition"),
+        (SIZE, 'end = "9999-12"', "outside the years"),
+        (SIZE, f"characteristics = {[f'c{i}' for i in range(501)]}", "over the limit of 500"),
+    ],
+)
+def test_bad_recipes(tmp_path, old, new, message):
+    write(tmp_path / "t.csv", GOOD)
+    with pytest.raises(SettingsError, match=message):
+        build(tmp_path, recipe(tmp_path, top=SIZE).replace(old, new))
+
+
+def test_decimals_declared_as_percent(tmp_path):
+    with pytest.raises(DataError, match="look like decimals.*0.01.*sources.t.units"):
+        build_table(tmp_path, with_dates(*MONTHS), TABLE.replace("decimal", "percent"))
+
+
+def test_a_gap_in_the_factors(tmp_path):
+    write(tmp_path / "ff.csv", french_factors(months=MONTHS.delete(1)))
+    with pytest.raises(DataError, match="gap: the factor 'Mkt-RF'.*ff.csv.*1963-02"):
+        build_table(tmp_path, GOOD)
+
+
+def test_an_end_beyond_the_data(tmp_path):
+    with pytest.raises(DataError, match="end is 1964-01, but .*t.csv covers 1963-01 to 1963-03"):
+        build_table(tmp_path, GOOD, top='end = "1964-01"')
+
+
+def test_no_identifier_in_common(tmp_path):
+    write(tmp_path / "o.csv", "id,date,x\n1690,196301,1\n")
+    with pytest.raises(DataError, match="no identifier in common.*'1690'.*'001690'"):
+        build_table(tmp_path, GOOD.replace("A", "001690"), TABLE + OTHER, 'characteristics = ["x"]')
+
+
+def test_rules_that_leave_nothing(tmp_path):
+    with pytest.raises(DataError, match="big removes 2"):
+        build_table(tmp_path, GOOD, top='screens.big = "size > 100"')
+    with pytest.raises(DataError, match="No row of t.csv is left .id is not B: 3"):
+        build_table(tmp_path, GOOD, TABLE + 'where.id = ["B"]')
+
+
+def test_missing_damaged_and_crowded_files(tmp_path):
+    text = recipe(tmp_path)
+    write(tmp_path / "t.csv.gz", "")
+    with pytest.raises(DataError, match="no file .*t.csv.*Did you mean 't.csv.gz'"):
+        build(tmp_path, text)
+    (tmp_path / "t.csv").write_bytes(gzip.compress(with_dates(*MONTHS).encode())[:-20])
+    with pytest.raises(DataError, match="t.csv is damaged"):
+        build(tmp_path, text)
+    with zipfile.ZipFile(tmp_path / "t.csv", "w") as archive:
+        archive.writestr("a.csv", "")
+        archive.writestr("b.csv", GOOD)
+    with pytest.raises(DataError, match="a.csv, b.csv.*sources.t.member"):
+        build(tmp_path, text)
+    assert at(build(tmp_path, text + 'member = "b.csv"'), "returns", "A", "1963-03") == 0.03
+
+
+@pytest.mark.parametrize(
+    ("limit", "value", "message"),
+    [
+        ("ASSETS", 0, "Identifiers in the column 'id'"),
+        ("STREAMED_BYTES", 20, "Unpacked bytes of t.csv"),
+        ("LINE_LENGTH", 10, "Characters in a line"),
+        ("VALUES_IN_MEMORY", 5, "Values taken from"),
+    ],
+)
+def test_limits(tmp_path, monkeypatch, limit, value, message):
+    monkeypatch.setattr(limits, limit, value)
+    with pytest.raises(DataError, match=f"{message}.*over the limit"):
+        build_table(tmp_path, GOOD)
+
+
+def test_an_import_stores_its_record_and_a_failed_one_changes_nothing(tmp_path, capfd):
+    write(tmp_path / "data" / "t.csv", GOOD + ",,,\nA,196301,0.01,5\nB,196302,4,1\n")
+    returns = 'formula = "ret"\nexcess = false\nkeep_between = [-0.95, 3]'
+    top = f'{SIZE}\ntitle = "Mine"\ncaveat = "Made up."\ncountry = "US"'
+    path = write(tmp_path / "r.toml", recipe(tmp_path / "data", top=top, returns=returns))
+    store, data = tmp_path / "out.zarr", tmp_path / "data"
+    first = import_panel(path, store, data_dir=data).compute()
+    assert capfd.readouterr() == ("", "")
+    assert (first.attrs["title"], first.attrs["country"]) == ("Mine", "US")
+    assert first.attrs["caveat"].startswith("Made up. Returns outside [-0.95, 3]")
+    assert first.attrs["caveat"].endswith(": 1 of them.")
+    content = (data / "t.csv").read_bytes()
+    record = {"name": "t.csv", "bytes": len(content), "sha256": hashlib.sha256(content).hexdigest()}
+    assert record in first.attrs["provenance"]["files"]
+    assert str(tmp_path) not in str(first.attrs)
+    lines = [" ".join(line.split()) for line in format_audit(first).splitlines()]
+    for line in ("6 rows read", "1 dropped: empty", "1 dropped: repeated", "4 rows kept"):
+        assert line in lines
+    assert {"Lag 1: size", "1 dropped: cut by size", "+2.8% the highest: A in 1963-03"} < set(lines)
+    assert format_audit(first.drop_attrs()) == ""
+
+    write(data / "t.csv", GOOD.replace("0.02", "oops"))
+    with pytest.raises(StorageError, match="exists"):
+        import_panel(path, store, data_dir=data)
+    with pytest.raises(DataError, match="oops"):
+        import_panel(path, store, data_dir=data, overwrite=True)
+    assert open_panel(store).identical(first)
+    assert sorted(p.name for p in tmp_path.iterdir()) == ["data", "out.zarr", "r.toml"]
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"characteristics": ["size"]}, "Set lag to 1"),
+        ({"instruments": pd.Series(1.0, MONTHS)}, "instrument_lag"),
+        ({"date": "month"}, "no column 'month' and no index of dates"),
+        ({"excess": False}, "needs risk_free"),
+        ({"characteristics": "size"}, "a list or a dict"),
+    ],
+)
+def test_frames_are_never_guessed_at(options, message):
+    frame = pd.DataFrame({"id": "A", "date": MONTHS, "ret": 0.01, "size": np.arange(96)})
+    usual = {"asset": "id", "units": "decimal", "excess": True}
+    with pytest.raises(SettingsError, match=message):
+        panel_from_frames(frame, pd.Series(0.01, MONTHS), **usual | options)
