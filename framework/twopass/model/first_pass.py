@@ -1,0 +1,85 @@
+"""The first pass over a block of assets: regressions, then trimming."""
+
+import numpy as np
+
+from twopass.errors import StrategyError
+from twopass.model.groups import Groups, has_arbitrage
+from twopass.model.regression import Design, Regression
+from twopass.model.regressors import Regressors
+from twopass.model.solver import Penalty
+from twopass.model.status import Status
+
+
+def first_pass(
+    regressors: Regressors,
+    returns: np.ndarray,
+    factors: np.ndarray,
+    terms: np.ndarray,
+    characteristics: np.ndarray,
+    *,
+    groups: Groups = (),
+    penalty: Penalty | None = None,
+    max_condition: float = 15.0,
+    unit_length: bool = True,
+) -> dict[str, np.ndarray]:
+    """Fit each column of `returns`, (T, n), where it is not NaN; by OLS if there is no penalty.
+
+    Assets that could not be fitted have zero coefficients. Trimmed ones keep theirs.
+    """
+    n_assets = returns.shape[1]
+    free, penalised = regressors.free, regressors.penalised
+    common = regressors._common(factors, terms)
+    regression = Regression(
+        Design(common[:, free], common[:, penalised], regressors._scaler_of[penalised]),
+        len(regressors.characteristics),
+        _among_penalised(regressors, groups),
+        penalty,
+    )
+    returns, characteristics = for_kernels(returns), for_kernels(characteristics)
+    coefficients = np.zeros((n_assets, regressors.size))
+    usable = np.ones(coefficients.shape, dtype=bool)
+    status, grid_index = np.zeros(n_assets, dtype=np.int8), np.full(n_assets, -1)
+    condition, delta = np.full((2, n_assets), np.nan)
+    for asset in range(n_assets):
+        outcome = regression.fit(returns, characteristics, asset)
+        status[asset] = outcome.status
+        if outcome.status > Status.EXACT_FIT:
+            continue
+        condition[asset] = number = regression.condition_number(unit_length=unit_length)
+        if number == np.inf and unit_length:
+            status[asset] = Status.SINGULAR
+            continue
+        if number > max_condition:
+            status[asset] = Status.ILL_CONDITIONED
+        coefficients[asset, free] = regression.free
+        coefficients[asset, penalised] = regression.penalised
+        usable[asset, penalised] = regression.usable
+        grid_index[asset], delta[asset] = outcome.grid_index, outcome.delta
+    # A column that the user's groups leave out is a restriction, not a degenerate column.
+    if penalty is not None:
+        usable[:, np.setdiff1d(penalised, [j for group in groups for j in group])] = True
+    fitted = {
+        "status": status,
+        "coefficients": coefficients,
+        "condition_number": condition,
+        "arbitrage": has_arbitrage(regressors, coefficients != 0, usable),
+    }
+    return fitted if penalty is None else fitted | {"grid_index": grid_index, "delta": delta}
+
+
+def for_kernels(values: np.ndarray) -> np.ndarray:
+    """A read-only view in C order: any other kind of array would be compiled for anew."""
+    view = np.ascontiguousarray(values, dtype=np.float64).view()
+    view.flags.writeable = False
+    return view
+
+
+def _among_penalised(regressors: Regressors, groups: Groups) -> list[list[int]]:
+    position = {int(column): j for j, column in enumerate(regressors.penalised)}
+    for group in groups:
+        if len(set(group)) != len(group) or not len(group) or not position.keys() >= set(group):
+            raise StrategyError(
+                f"groups returned {list(group)}. Each group must list one or more different "
+                "columns from regressors.penalised."
+            )
+    return [[position[column] for column in group] for group in groups]

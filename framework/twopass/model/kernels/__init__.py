@@ -1,0 +1,1 @@
+"""Compiled code. Import it late: loading numba takes half a second."""

@@ -1,0 +1,136 @@
+"""The columns of the first pass: their order, their names and their values."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+
+@dataclass(frozen=True, kw_only=True)
+class Regressors:
+    """Where each regressor stands, for K factors, p instruments and q characteristics.
+
+    The P = p + 1 *terms* are a constant (term 0) and the instruments. In order, the columns are
+    products of two terms, of a term and a characteristic, of a factor and a term, and of a
+    factor and a characteristic. The first two blocks give the intercept, the others the loadings.
+    """
+
+    factors: tuple[str, ...]
+    instruments: tuple[str, ...] = ()
+    characteristics: tuple[str, ...] = ()
+
+    @property
+    def terms(self) -> tuple[str, ...]:
+        return ("const", *self.instruments)
+
+    @property
+    def size(self) -> int:
+        """d, the number of columns."""
+        return self.n_intercept + len(self.factors) * (len(self.terms) + len(self.characteristics))
+
+    @property
+    def n_intercept(self) -> int:
+        """The number of columns in the first two blocks."""
+        return self._n_pairs + len(self.terms) * len(self.characteristics)
+
+    @cached_property
+    def term_term(self) -> np.ndarray:
+        """(P, P), symmetric: the column of the product of two terms, doubled if they differ."""
+        table = np.zeros((len(self.terms),) * 2, dtype=np.int64)
+        low, high = np.triu_indices(len(self.terms))
+        table[low, high] = table[high, low] = np.arange(self._n_pairs)
+        return table
+
+    @cached_property
+    def term_characteristic(self) -> np.ndarray:
+        """(P, q): the column of a term times a characteristic."""
+        return _numbered(self._n_pairs, len(self.terms), len(self.characteristics))
+
+    @cached_property
+    def factor_term(self) -> np.ndarray:
+        """(K, P): the column of a factor times a term."""
+        return _numbered(self.n_intercept, len(self.factors), len(self.terms))
+
+    @cached_property
+    def factor_characteristic(self) -> np.ndarray:
+        """(K, q): the column of a factor times a characteristic."""
+        first = self.n_intercept + self.factor_term.size
+        return _numbered(first, len(self.factors), len(self.characteristics))
+
+    @cached_property
+    def free(self) -> np.ndarray:
+        """The columns that are never penalised: the constant and the plain factors."""
+        return np.concatenate([[0], self.factor_term[:, 0]])
+
+    @cached_property
+    def penalised(self) -> np.ndarray:
+        """All other columns."""
+        return np.setdiff1d(np.arange(self.size), self.free)
+
+    @cached_property
+    def names(self) -> tuple[str, ...]:
+        """Each column's name, such as `2*dp*infl` or `HML*size`."""
+        terms = [(), *((name,) for name in self.instruments)]
+        pairs = zip(*np.triu_indices(len(terms)), strict=True)
+        products = [
+            *(("2",) * int(r != c) + terms[r] + terms[c] for r, c in pairs),
+            *((*term, name) for term in terms for name in self.characteristics),
+            *((factor, *term) for factor in self.factors for term in terms),
+            *((factor, name) for factor in self.factors for name in self.characteristics),
+        ]
+        return tuple("*".join(product) or "const" for product in products)
+
+    def values(
+        self, factors: np.ndarray, instruments: np.ndarray, characteristics: np.ndarray
+    ) -> np.ndarray:
+        """One asset's regressors, (T, d), from arrays of (T, K), (T, p) and (T, q)."""
+        scalers = with_constant(characteristics)
+        return self._common(factors, with_constant(instruments)) * scalers[:, self._scaler_of]
+
+    def _common(self, factors: np.ndarray, terms: np.ndarray) -> np.ndarray:
+        """(T, d): each column without its characteristic, and so the same for all assets."""
+        common = np.empty((len(terms), self.size))
+        doubling = 2.0 - np.eye(len(self.terms))
+        common[:, self.term_term] = terms[:, :, None] * terms[:, None, :] * doubling
+        common[:, self.term_characteristic] = terms[:, :, None]
+        common[:, self.factor_term] = factors[:, :, None] * terms[:, None, :]
+        common[:, self.factor_characteristic] = factors[:, :, None]
+        return common
+
+    @cached_property
+    def _scaler_of(self) -> np.ndarray:
+        """(d,): each column's characteristic, counted from 1; 0 for none."""
+        scaler = np.zeros(self.size, dtype=np.uint32)
+        numbers = np.arange(1, len(self.characteristics) + 1)
+        scaler[self.term_characteristic] = scaler[self.factor_characteristic] = numbers
+        return scaler
+
+    @property
+    def _n_pairs(self) -> int:
+        return len(self.terms) * (len(self.terms) + 1) // 2
+
+
+def with_constant(values: np.ndarray) -> np.ndarray:
+    """Put a 1 in front of the last axis."""
+    return np.concatenate([np.ones((*values.shape[:-1], 1)), values], axis=-1)
+
+
+def intercepts_and_loadings(
+    regressors: Regressors, coefficients: np.ndarray, terms: np.ndarray, characteristics: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """One month's a_t, (n,), and b_t, (n, K), from (n, d), (P,) and (n, q)."""
+    n_assets, (n_factors, n_terms) = len(coefficients), regressors.factor_term.shape
+    q, first = len(regressors.characteristics), regressors.n_intercept
+    ends = [regressors._n_pairs, first, first + n_factors * n_terms]
+    on_pairs, on_mixed, on_terms, on_characteristics = np.split(coefficients, ends, axis=1)
+    pairs = np.empty(regressors._n_pairs)
+    pairs[regressors.term_term] = np.outer(terms, terms) * (2.0 - np.eye(n_terms))
+    mixed = np.einsum("ism,im->is", on_mixed.reshape(n_assets, n_terms, q), characteristics)
+    loadings = on_terms.reshape(n_assets, n_factors, n_terms) @ terms
+    on_characteristics = on_characteristics.reshape(n_assets, n_factors, q)
+    loadings += np.einsum("ikm,im->ik", on_characteristics, characteristics)
+    return on_pairs @ pairs + mixed @ terms, loadings
+
+
+def _numbered(first: int, rows: int, columns: int) -> np.ndarray:
+    return first + np.arange(rows * columns, dtype=np.int64).reshape(rows, columns)
