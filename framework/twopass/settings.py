@@ -39,6 +39,15 @@ class Settings(pydantic.BaseModel):
     __init__.__pydantic_base_init__ = True  # type: ignore[attr-defined]
 
     @classmethod
+    def _of(cls, value: object, origin: str) -> Self:
+        """An instance as it is, or one made from a dict."""
+        if isinstance(value, cls):
+            return value
+        if not isinstance(value, Mapping):
+            raise SettingsError(f"{origin} must be a {cls.__name__} or a dict, not {value!r}.")
+        return cls._from_table(value, origin)
+
+    @classmethod
     def _from_table(cls, table: Mapping[str, Any], origin: str) -> Self:
         """Check a parsed TOML table; messages start with `origin`."""
         try:

@@ -42,6 +42,14 @@ class Location:
     def is_local(self) -> bool:
         return "://" not in self.url
 
+    @property
+    def name(self) -> str:
+        return os.path.basename(self.url)
+
+    @property
+    def parent(self) -> "Location":
+        return Location(os.path.dirname(self.url))
+
     def sibling(self, purpose: str) -> "Location":
         """An unused name beside this one."""
         return Location(f"{self.url}.{purpose}-{uuid.uuid4().hex[:8]}")

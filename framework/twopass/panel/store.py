@@ -100,7 +100,7 @@ def asset_slices(n_assets: int, chunk_size: int) -> list[slice]:
 
 
 @contextmanager
-def reading(location: Location) -> Iterator[None]:
+def reading(location: Location | str) -> Iterator[None]:
     """Turn whatever a codec raises on a damaged file into a message."""
     try:
         yield
@@ -205,8 +205,14 @@ def _check_whole(location: Location) -> None:
                 "`twopass import` or twopass.save_panel."
             )
         check_format(attrs["twopass_format"], PANEL_FORMAT, f"The store {location}")
+    check_chunks(location, attrs["twopass_variables"])
+
+
+def check_chunks(location: Location, variables: list[str]) -> None:
+    """Every chunk of the variables has its file."""
+    with reading(location):
         store = location.zarr_store(read_only=True)
-        for name in attrs["twopass_variables"]:
+        for name in variables:
             files = (location / name).names()
             if ".zarray" not in files:
                 raise StorageError(f"{location} is damaged: the variable {name!r} is missing.")
@@ -215,5 +221,5 @@ def _check_whole(location: Location) -> None:
             if missing := sorted(expected - set(files)):
                 raise StorageError(
                     f"{location} is damaged: the chunk {name}/{missing[0]} is missing "
-                    f"({len(missing)} of {len(expected)}). Import or copy the store again."
+                    f"({len(missing)} of {len(expected)}). Write or copy it again."
                 )

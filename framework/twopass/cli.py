@@ -1,0 +1,316 @@
+"""The command line. Each command is one call of the Python interface.
+
+Results go to standard output; progress, notes and errors to standard error.
+"""
+
+import contextlib
+import functools
+import inspect
+import logging
+import os
+import signal
+import sys
+import tomllib
+import traceback
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Annotated, Any
+
+import typer
+
+import twopass
+from twopass.errors import SettingsError, StorageError, TwopassError
+
+app = typer.Typer(
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+_log = logging.getLogger("twopass")
+
+Quiet = Annotated[bool, typer.Option("--quiet", "-q", help="Print results and errors only.")]
+Verbose = Annotated[bool, typer.Option("--verbose", "-v", help="Print details and tracebacks.")]
+Workers = Annotated[
+    int | None,
+    typer.Option(metavar="N", help="Local processes; 1 runs in this one. [default: one a core]"),
+]
+Scheduler = Annotated[str | None, typer.Option(metavar="ADDRESS", help="Join this Dask scheduler.")]
+Fresh = Annotated[
+    bool, typer.Option("--overwrite", help="First delete the folder's fits and results.")
+]
+Options = Annotated[
+    list[str] | None,
+    typer.Option(
+        "--option", metavar="KEY=VALUE", help="An option of the strategy; repeat for more."
+    ),
+]
+
+
+@dataclass
+class _Output:
+    quiet: bool = False
+    verbose: bool = False
+
+
+_output = _Output()
+
+
+def _set_output(quiet: bool, verbose: bool) -> None:
+    _output.quiet |= quiet
+    _output.verbose |= verbose
+    _log.setLevel(
+        logging.DEBUG if _output.verbose else logging.ERROR if _output.quiet else logging.INFO
+    )
+    if not _output.verbose:
+        warnings.simplefilter("ignore")
+        os.environ["PYTHONWARNINGS"] = "ignore"  # for the workers
+        logging.getLogger("matplotlib").setLevel(logging.ERROR)
+
+
+def _command(name: str, example: str) -> Callable[[Callable[..., None]], Callable[..., None]]:
+    """Register a command, with its example and the flags that all commands share."""
+
+    def register(function: Callable[..., None]) -> Callable[..., None]:
+        @functools.wraps(function)
+        def command(*, quiet: bool, verbose: bool, **arguments: Any) -> None:
+            _set_output(quiet, verbose)
+            try:
+                function(**arguments)
+            except KeyboardInterrupt:
+                resume = " Run the same command to resume." if name in ("run", "demo") else ""
+                print(f"Interrupted.{resume}", file=sys.stderr)
+                raise typer.Exit(130) from None
+
+        shared = {"quiet": Quiet, "verbose": Verbose}
+        parameters = [*inspect.signature(function).parameters.values()] + [
+            inspect.Parameter(key, inspect.Parameter.KEYWORD_ONLY, default=False, annotation=kind)
+            for key, kind in shared.items()
+        ]
+        command.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
+        command.__annotations__ = function.__annotations__ | shared
+        return app.command(name, epilog=f"\b\nExample:\n  twopass {name} {example}".rstrip())(
+            command
+        )
+
+    return register
+
+
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        print(f"twopass {twopass.__version__}")
+        raise typer.Exit
+
+
+@app.callback(epilog="\b\nExample:\n  twopass demo")
+def _root(
+    version: Annotated[
+        bool,
+        typer.Option(
+            "--version", callback=_print_version, is_eager=True, help="Print the version."
+        ),
+    ] = False,
+    quiet: Quiet = False,
+    verbose: Verbose = False,
+) -> None:
+    """Out-of-sample backtests of conditional factor models on unbalanced stock panels."""
+    _set_output(quiet, verbose)
+
+
+@_command("demo", "--out runs/demo")
+def _demo(
+    out: Annotated[str, typer.Option(metavar="DIR", help="The run folder.")] = "runs/demo",
+    workers: Workers = None,
+    overwrite: Fresh = False,
+) -> None:
+    """Backtest five strategies on a simulated panel."""
+    with twopass.cluster(workers=workers):
+        run = twopass.run_demo(out, overwrite=overwrite, progress=not _output.quiet)
+    _conclude(run)
+
+
+@_command("import", "recipe.toml --out us.zarr")
+def _import(
+    recipe: Annotated[str | None, typer.Argument(metavar="RECIPE", help="A TOML recipe.")] = None,
+    out: Annotated[str | None, typer.Option(metavar="STORE", help="The store to write.")] = None,
+    data_dir: Annotated[
+        str | None, typer.Option(metavar="DIR", help="Look for the recipe's files here.")
+    ] = None,
+    template: Annotated[
+        str | None, typer.Option(metavar="KIND", help="Print a commented recipe of this kind.")
+    ] = None,
+    overwrite: Annotated[bool, typer.Option("--overwrite", help="Replace the store.")] = False,
+) -> None:
+    """Turn source files into a panel store."""
+    if template is not None:
+        print(twopass.recipe_template(template), end="")
+        return
+    if recipe is None or out is None:
+        raise SettingsError("Give a recipe and --out STORE, or --template KIND.")
+    twopass.import_panel(
+        recipe, out, data_dir=data_dir, overwrite=overwrite, progress=not _output.quiet
+    )
+    print(twopass.describe_panel(out))
+
+
+@_command("info", "us.zarr")
+def _info(store: Annotated[str, typer.Argument(metavar="STORE", help="A panel store.")]) -> None:
+    """Check a panel store and describe it."""
+    print(twopass.describe_panel(store))
+
+
+@_command("run", "campaign.toml --out runs/first --workers 2")
+def _run(
+    campaign: Annotated[str, typer.Argument(metavar="CAMPAIGN", help="A TOML campaign.")],
+    out: Annotated[str, typer.Option(metavar="DIR", help="The run folder, or its URL.")],
+    panel: Annotated[
+        str | None, typer.Option(metavar="STORE", help="Use this store in place of the campaign's.")
+    ] = None,
+    workers: Workers = None,
+    scheduler: Scheduler = None,
+    memory_limit: Annotated[
+        str | None, typer.Option(metavar="SIZE", help="For each local worker, such as 2GB.")
+    ] = None,
+    report: Annotated[bool, typer.Option(help="Write report.html.")] = True,
+    overwrite: Fresh = False,
+) -> None:
+    """Run a campaign, or resume it."""
+    from dask.system import CPU_COUNT
+
+    run = twopass.run_campaign(
+        campaign,
+        out,
+        panel=panel,
+        workers=CPU_COUNT if workers is None and scheduler is None else workers,
+        scheduler=scheduler,
+        memory_limit=memory_limit,
+        report=report,
+        overwrite=overwrite,
+        progress=not _output.quiet,
+    )
+    _conclude(run, report)
+
+
+@_command("report", "runs/first")
+def _report(folder: Annotated[str, typer.Argument(metavar="DIR", help="A run folder.")]) -> None:
+    """Rebuild a run's report, without fitting."""
+    print(twopass.write_report(folder, progress=not _output.quiet))
+
+
+@_command("strategies", "")
+def _strategies() -> None:
+    """List the installed strategies."""
+    from twopass.results.text import plain_table
+
+    print(plain_table(twopass.list_strategies(), {}))
+
+
+@_command("check", "my_strategy.py:Mine")
+def _check(
+    strategy: Annotated[str, typer.Argument(metavar="STRATEGY", help="A name, or file.py:Class.")],
+    option: Options = None,
+    panel: Annotated[
+        str | None,
+        typer.Option(metavar="STORE", help="A small store to use, not a simulated panel."),
+    ] = None,
+) -> None:
+    """Try a strategy for look-ahead and other faults."""
+    data = None if panel is None else twopass.open_panel(panel)
+    table = twopass.check_strategy(
+        _with_options(strategy, option), panel=data, raise_on_failure=False
+    )
+    for row in table.itertuples():
+        print(f"{'pass' if row.passed else 'FAIL'}  {row.check}: {row.detail}")
+    if not table["passed"].all():
+        raise typer.Exit(1)
+
+
+@_command("forecast", "us.zarr --strategy aogl --factors Mkt-RF,SMB,HML --out next.csv")
+def _forecast(
+    store: Annotated[str, typer.Argument(metavar="STORE", help="A panel store.")],
+    strategy: Annotated[str, typer.Option(metavar="NAME", help="A name, or file.py:Class.")],
+    option: Options = None,
+    factors: Annotated[str | None, typer.Option(metavar="A,B", help="[default: all]")] = None,
+    instruments: Annotated[str | None, typer.Option(metavar="A,B", help="[default: all]")] = None,
+    characteristics: Annotated[
+        str | None, typer.Option(metavar="A,B", help="[default: all]")
+    ] = None,
+    window: Annotated[
+        int | None, typer.Option(metavar="N", help="Train on the last N months.")
+    ] = None,
+    out: Annotated[
+        str | None,
+        typer.Option(metavar="FILE", help="The CSV to write. [default: standard output]"),
+    ] = None,
+    overwrite: Annotated[bool, typer.Option("--overwrite", help="Replace that file.")] = False,
+) -> None:
+    """Forecast next month's excess return of each asset."""
+    from twopass.results.csv_files import to_csv
+    from twopass.storage import Location
+
+    target = None if out is None else Location.of(out)
+    if target is not None and target.exists() and not overwrite:
+        raise StorageError(f"{target} exists. Use --overwrite to replace it.")
+    lists = {"factors": factors, "instruments": instruments, "characteristics": characteristics}
+    model = {
+        key: [name.strip() for name in names.split(",") if name.strip()]
+        for key, names in lists.items()
+        if names is not None
+    }
+    table = twopass.forecast(
+        store,
+        _with_options(strategy, option),
+        model=model,
+        window=window,
+        progress=not _output.quiet,
+    )
+    if target is None:
+        print(to_csv(table).decode(), end="")
+    else:
+        target.write(to_csv(table))
+        _log.info("Wrote %d forecasts for %s to %s.", len(table), table["time"].iloc[0], target)
+
+
+def _with_options(strategy: str, options: list[str] | None) -> dict[str, Any]:
+    """A value is read as TOML where it can be, and as text otherwise."""
+    table: dict[str, Any] = {"use": strategy}
+    for option in options or ():
+        key, equals, value = (part.strip() for part in option.partition("="))
+        if not equals:
+            raise SettingsError(f"Write --option as KEY=VALUE, not {option!r}.")
+        table[key] = value
+        with contextlib.suppress(tomllib.TOMLDecodeError):
+            table[key] = tomllib.loads(f"value = {value}")["value"]
+    return table
+
+
+def _conclude(run: "twopass.Run", report: bool = True) -> None:
+    print(run.summary())
+    print(f"\nReport: {run.folder}/report.html" if report else f"\nRun folder: {run.folder}")
+    for row in run.failures.itertuples():
+        _log.error(
+            "Failed: %s (%s, %s). %s See %s/%s.",
+            row.strategy, row.model, row.split, row.message, run.folder, row.traceback,
+        )  # fmt: skip
+    if len(run.failures):
+        raise typer.Exit(1)
+
+
+def main() -> None:
+    """Exits with 1 if a cell or a check failed, 2 on bad input, and 130 if interrupted."""
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors="backslashreplace")
+    _log.addHandler(logging.StreamHandler())
+    _log.propagate = False
+    # Batch systems end a job with SIGTERM: close the workers as Ctrl-C would.
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    try:
+        app(prog_name="twopass")
+    except (TwopassError, OSError) as error:
+        if _output.verbose:
+            traceback.print_exc()
+        print(f"Error: {error}", file=sys.stderr)
+        sys.exit(2)

@@ -1,0 +1,164 @@
+"""Starting or joining a Dask cluster, and checking its workers before any fitting."""
+
+import logging
+import os
+import uuid
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from typing import Any
+
+from twopass.engine.code_digest import framework_revision
+from twopass.engine.parcel import Parcel
+from twopass.engine.runner import in_this_process
+from twopass.errors import ClusterError, SettingsError, TwopassError
+from twopass.panel.store import open_dataset
+from twopass.storage import Location
+from twopass.version import __version__
+
+_log = logging.getLogger("twopass")
+
+_CONNECT_SECONDS = 15
+_QUEUE_SECONDS = 600
+
+
+@contextmanager
+def cluster(
+    *, workers: int | None = None, scheduler: str | None = None, memory_limit: str | None = None
+) -> Iterator[Any]:
+    """Run `fit`, `backtest` and their kin on a Dask cluster, inside a `with` block.
+
+    A script that starts workers needs the guard `if __name__ == "__main__":`.
+
+    Args:
+        workers: Start this many single-threaded processes, bound to loopback only. By default,
+            one for each core. With 1, all runs in this process.
+        scheduler: Join the scheduler at this address instead.
+        memory_limit: For each started worker, such as "2GB". By default, an equal share.
+
+    Yields:
+        The `distributed.Client`, or None in this process.
+    """
+    if scheduler is not None and workers is not None:
+        raise SettingsError("Give either a number of workers or a scheduler, not both.")
+    if scheduler is None and workers is None:
+        from dask.system import CPU_COUNT
+
+        workers = CPU_COUNT
+    if workers is not None and workers < 1:
+        raise SettingsError(f"workers must be at least 1, not {workers}.")
+    if workers == 1:
+        with in_this_process():
+            yield None
+    elif scheduler is not None:
+        with _joined(scheduler) as client:
+            yield client
+    else:
+        with _started(workers, memory_limit) as client:
+            yield client
+
+
+def _joined(address: str) -> Any:
+    import distributed
+
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", distributed.versions.VersionMismatchWarning)
+            return distributed.Client(address, timeout=_CONNECT_SECONDS)
+    except (OSError, ValueError) as error:
+        raise ClusterError(f"Cannot reach a scheduler at {address}: {error}") from error
+
+
+@contextmanager
+def _started(workers: int | None, memory_limit: str | None) -> Iterator[Any]:
+    import multiprocessing
+
+    import distributed
+
+    if getattr(multiprocessing.current_process(), "_inheriting", False):
+        raise ClusterError('Start workers under the guard `if __name__ == "__main__":`.')
+    environment = dict(os.environ)  # the nannies write their workers' settings into it
+    level = logging.INFO if _log.isEnabledFor(logging.DEBUG) else logging.CRITICAL
+    try:
+        with ExitStack() as stack:
+            local = distributed.LocalCluster(
+                n_workers=workers,
+                threads_per_worker=1,
+                memory_limit=memory_limit or "auto",
+                # The dashboard listens on all interfaces unless its own address says otherwise.
+                host="127.0.0.1",
+                dashboard_address="127.0.0.1:0",
+                worker_dashboard_address="127.0.0.1:0",
+                silence_logs=level,
+                preload=["twopass.engine.worker_setup"],
+            )
+            client = stack.enter_context(distributed.Client(stack.enter_context(local)))
+            _log.debug("Dashboard: %s", client.dashboard_link)
+            yield client
+    finally:
+        for name in set(os.environ) - set(environment):
+            if name.startswith(("OMP_", "MKL_", "OPENBLAS_", "MALLOC_", "PYTHONHASHSEED")):
+                del os.environ[name]
+
+
+def check_workers(
+    client: Any, parcels: Sequence[Parcel], store: Location | None, folder: Location | None
+) -> None:
+    """Every worker has this twopass, can load the strategies, and sees the store and the folder."""
+    if not client.nthreads():
+        _log.info("The scheduler has no workers yet. Waiting up to %d seconds.", _QUEUE_SECONDS)
+        try:
+            client.wait_for_workers(1, timeout=_QUEUE_SECONDS)
+        except TimeoutError:
+            raise ClusterError(f"No worker joined within {_QUEUE_SECONDS} seconds.") from None
+
+    def installed() -> str:  # nested, so that it travels by value to a worker without twopass
+        try:
+            import twopass
+
+            return f"twopass {twopass.__version__}"
+        except Exception as error:
+            return f"no working twopass ({error})"
+
+    ours = f"twopass {__version__}"
+    versions = client.run(installed)
+    _report({w: f"has {v}, but this process has {ours}" for w, v in versions.items() if v != ours})
+    for parcel in parcels:
+        parcel.packed()
+    token = None if folder is None else folder / f".probe-{uuid.uuid4().hex}"
+    try:
+        if token is not None:
+            token.write("")
+        _report(client.run(_problem, framework_revision(), list(parcels), store, token))
+    finally:
+        if token is not None:
+            token.remove()
+
+
+def _report(problems: dict[str, str]) -> None:
+    found = sorted((worker, problem) for worker, problem in problems.items() if problem)
+    if found:
+        others = f" {len(found) - 1} more workers fail the check too." if len(found) > 1 else ""
+        raise ClusterError(f"The worker {found[0][0]} {found[0][1].rstrip('.')}.{others}")
+
+
+def _problem(
+    revision: str, parcels: list[Parcel], store: Location | None, token: Location | None
+) -> str:
+    if revision != framework_revision():
+        return f"has another version of twopass: it is numbered {__version__} too, but its code differs"
+    if store is not None:
+        try:
+            open_dataset(store, chunks=None)
+        except Exception:
+            return f"cannot see the store {store}. Put it on a shared disk or behind a URL"
+    try:
+        if token is not None:
+            if not token.exists():
+                return "cannot see the run folder. Put it (`out`) on a shared disk or behind a URL"
+            token.write("")
+        for parcel in parcels:
+            _ = parcel.strategy
+    except TwopassError as error:
+        return f"is not ready: {error}"
+    return ""

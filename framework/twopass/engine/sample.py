@@ -1,0 +1,93 @@
+"""Loaded assets under one model. The only place where training and test data are cut apart."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from twopass.engine.data import Block, Month, Window
+from twopass.engine.splits import Variables
+from twopass.panel.schema import labels_of, months_of
+
+
+class Sample:
+    """All months of some assets. Strategies never see it, only the copies that it hands out."""
+
+    def __init__(self, data: xr.Dataset, variables: Variables) -> None:
+        self._data, self._variables = data, variables
+        self.time = months_of(data)
+        self.factors = _columns(data, "factor", variables.factors, ("time",))
+        self.instruments = _columns(data, "instrument", variables.instruments, ("time",))
+        self._names: dict[str, Any] = {
+            "factor_names": variables.factors,
+            "instrument_names": variables.instruments,
+            "characteristic_names": variables.characteristics,
+        }
+
+    @cached_property
+    def assets(self) -> np.ndarray:
+        return np.array(labels_of(self._data, "asset"), dtype=object)
+
+    @cached_property
+    def characteristics(self) -> np.ndarray:
+        names = self._variables.characteristics
+        return _columns(self._data, "characteristic", names, ("time", "asset"))
+
+    @cached_property
+    def market_cap(self) -> np.ndarray | None:
+        return self._data["market_cap"].values if "market_cap" in self._data else None
+
+    @cached_property
+    def forecastable(self) -> np.ndarray:
+        """(T, n): eligible, and with all the model's characteristics."""
+        complete = ~np.isnan(np.einsum("tim->ti", self.characteristics))
+        return complete & self._data["eligible"].values if "eligible" in self._data else complete
+
+    @cached_property
+    def returns(self) -> np.ndarray:
+        """(T, n): NaN unless observed."""
+        return np.where(self.forecastable, self._data["returns"].values, np.nan)
+
+    def months_observed(self, rows: range) -> np.ndarray:
+        return np.asarray((~np.isnan(self.returns[rows.start : rows.stop])).sum(axis=0))
+
+    def window(self, rows: range) -> Window:
+        return Window(**self._common(rows))
+
+    def block(self, rows: range, assets: np.ndarray) -> Block:
+        def cut(values: np.ndarray) -> np.ndarray:
+            return values[rows.start : rows.stop].take(assets, axis=1)
+
+        return Block(
+            **self._common(rows),
+            assets=self.assets[assets],
+            returns=cut(self.returns),
+            characteristics=cut(self.characteristics),
+            market_cap=None if self.market_cap is None else cut(self.market_cap),
+        )
+
+    def month(self, row: int, assets: np.ndarray) -> Month:
+        return Month(
+            **self._names,
+            time=self.time[row],
+            assets=self.assets[assets],
+            instruments=self.instruments[row].copy(),
+            characteristics=self.characteristics[row].take(assets, axis=0),
+            market_cap=None if self.market_cap is None else self.market_cap[row].take(assets),
+        )
+
+    def _common(self, rows: range) -> dict[str, Any]:
+        series = {"time": self.time, "factors": self.factors, "instruments": self.instruments}
+        return self._names | {k: v[rows.start : rows.stop].copy() for k, v in series.items()}
+
+
+def _columns(
+    data: xr.Dataset, kind: str, names: tuple[str, ...], leading: tuple[str, ...]
+) -> np.ndarray:
+    if not names:
+        return np.zeros((*(data.sizes[dim] for dim in leading), 0))
+    known, values = labels_of(data, kind), data[f"{kind}s"].values
+    if names != known:
+        values = values.take([known.index(name) for name in names], axis=-1)
+    return np.ascontiguousarray(values)

@@ -1,0 +1,85 @@
+"""One read of the whole panel before any fitting: its checks, its fingerprint, its mean returns."""
+
+import hashlib
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import xarray as xr
+
+from twopass.engine.blocks import Blocks, StoredBlock, checksum, load
+from twopass.engine.runner import Runner
+from twopass.engine.sample import Sample
+from twopass.engine.splits import Variables
+from twopass.panel.schema import ASSET_VARIABLES, ReturnCounts, check_block, labels_of, months_of
+
+
+@dataclass(frozen=True)
+class Survey:
+    fingerprint: str
+    """Of the values and labels, whatever the chunks."""
+    mean_returns: dict[Variables, np.ndarray]
+    """(T,) for each model: the mean over the observed assets; NaN where there is none."""
+    n_observed: dict[Variables, np.ndarray]
+
+
+@dataclass(frozen=True)
+class _Part:
+    counts: ReturnCounts
+    digests: bytes
+    checksums: list[int]
+    sums: np.ndarray  # (model, total or count, time)
+
+
+def survey(blocks: Blocks, models: Sequence[Variables], runner: Runner) -> Survey:
+    models = list(dict.fromkeys(models))
+    with runner.stage("Checking the panel", len(blocks)):
+        parts = [
+            runner.submit(_survey_block, blocks.argument(i, runner), models, work=1)
+            for i in range(len(blocks))
+        ]
+        whole = runner.result(runner.reduce(_join, parts))
+    whole.counts.check()
+    blocks.checksums = whole.checksums
+    common = blocks.common
+    labels = [labels_of(common, kind) for kind in ("factor", "instrument", "characteristic")]
+    names = sorted(map(str, blocks.panel.data_vars))
+    total = hashlib.sha256(repr((names, labels, str(months_of(common)[0]))).encode())
+    for name in sorted(map(str, common.data_vars)):
+        total.update(_canonical(common[name].values).data)
+    total.update(whole.digests)
+    with np.errstate(invalid="ignore"):
+        means = whole.sums[:, 0] / whole.sums[:, 1]
+    by_model = (dict(zip(models, v, strict=True)) for v in (means, whole.sums[:, 1].astype(int)))
+    return Survey(total.hexdigest(), next(by_model), next(by_model))
+
+
+def _survey_block(block: StoredBlock | xr.Dataset, models: list[Variables]) -> _Part:
+    data = load(block)
+    counts = check_block(data)
+    arrays = [data[name].values for name in ASSET_VARIABLES if name in data]
+    digests = b""
+    for i, label in enumerate(labels_of(data, "asset")):
+        asset = hashlib.sha256(repr(label).encode())
+        for values in arrays:
+            asset.update(_canonical(values[:, i]).data)
+        digests += asset.digest()[:16]
+    returns = [Sample(data, variables).returns for variables in models]
+    sums = [(np.nansum(values, axis=1), (~np.isnan(values)).sum(axis=1)) for values in returns]
+    return _Part(counts, digests, [checksum(data)], np.array(sums))
+
+
+def _canonical(values: np.ndarray) -> np.ndarray:
+    """NaN has many bit patterns."""
+    copy = np.array(values, dtype="<f8", order="C")
+    copy[np.isnan(copy)] = np.nan
+    return copy
+
+
+def _join(*parts: _Part) -> _Part:
+    return _Part(
+        sum((part.counts for part in parts), ReturnCounts()),
+        b"".join(part.digests for part in parts),
+        [value for part in parts for value in part.checksums],
+        np.sum([part.sums for part in parts], axis=0),
+    )

@@ -1,0 +1,138 @@
+"""A two-pass fit's estimates with their uncertainty, as tables.
+
+Each row says what its interval is worth: `valid`, `conditional` on the selected model,
+`approximate` where simulations found it too short, or `none`.
+"""
+
+import numpy as np
+import pandas as pd
+
+from twopass.engine.contract import Arrays
+from twopass.engine.splits import Variables
+from twopass.model import premia
+from twopass.model.uncertainty import wald_test
+
+_NORMAL_95 = 1.959963984540054
+
+ESTIMATE_COLUMNS = [
+    "parameter",
+    "factor",
+    "term",
+    "estimate",
+    "std_error",
+    "identified",
+    "interval",
+]
+WALD_COLUMNS = ["factor", "statistic", "df", "p_value", "interval"]
+PATH_COLUMNS = ["time", "factor", "factor_mean", "premium", "low", "high", "interval"]
+
+
+def is_two_pass(shared: Arrays) -> bool:
+    return {"F", "nu", "nu_identified", "floor", "instrument_mean"} <= shared.keys()
+
+
+def estimates(shared: Arrays, variables: Variables) -> pd.DataFrame:
+    """F, nu and Lambda, for the instruments as the fit scaled them."""
+    means, terms = shared["F"], ("const", *variables.instruments)
+    errors = np.sqrt(np.diag(_means_covariance(shared))).reshape(means.shape)
+    errors = np.where(errors > 0, errors, np.nan)
+    width = shared["nu"].size // len(means)
+    identified = _identified(shared)
+    no_errors = np.full(means.shape, np.nan)
+    blocks = [
+        ("F", means, errors, np.ones(means.shape, bool), _means_label(shared)),
+        ("nu", premia.nu_matrix(shared)[:, :width], no_errors, identified, "none"),
+    ]
+    if "nu_unbiased" in shared:
+        values = premia.nu_matrix(shared, "nu_unbiased")[:, :width]
+        nu_errors = np.sqrt(np.diag(shared["nu_covariance"])).reshape(values.shape)
+        nu_errors = np.where(identified[:, :width], nu_errors, np.nan)
+        blocks.append(("nu_unbiased", values, nu_errors, identified, _nu_label(shared, len(means))))
+    errors = np.where(identified, errors, np.nan)
+    blocks.append(("Lambda", means + premia.nu_matrix(shared), errors, identified, _label(shared)))
+    rows = [
+        (
+            name,
+            variables.factors[k],
+            terms[s],
+            value,
+            error[k, s],
+            known[k, s],
+            label if error[k, s] > 0 else "none",
+        )
+        for name, values, error, known, label in blocks
+        for (k, s), value in np.ndenumerate(values)
+    ]
+    return pd.DataFrame(rows, columns=ESTIMATE_COLUMNS)
+
+
+def wald_tests(shared: Arrays, variables: Variables) -> pd.DataFrame:
+    """That each factor's premium is constant, and that all are.
+
+    They use OLS factor means on all instruments, whatever the strategy forecasts with: a test of
+    the instruments that a lasso chose would reject far too often.
+    """
+    if "F_ols" not in shared or not variables.instruments:
+        return pd.DataFrame(columns=WALD_COLUMNS)
+    estimate = (shared["F_ols"] + premia.nu_matrix(shared)).ravel()
+    slopes = np.arange(estimate.size).reshape(shared["F"].shape)[:, 1:]
+    label = _wald_label(shared)
+    rows = []
+    for name, entries in (*zip(variables.factors, slopes, strict=True), ("(all)", slopes.ravel())):
+        statistic = p_value = np.nan
+        if _identified(shared).ravel()[entries].all():
+            covariance = shared["F_ols_covariance"][np.ix_(entries, entries)]
+            statistic, p_value = wald_test(estimate[entries], covariance)
+        rows.append(
+            (name, statistic, entries.size, p_value, "none" if np.isnan(p_value) else label)
+        )
+    return pd.DataFrame(rows, columns=WALD_COLUMNS)
+
+
+def premium_path(
+    shared: Arrays, variables: Variables, time: np.ndarray, instruments: np.ndarray
+) -> pd.DataFrame:
+    """E[f_t] and lambda_t with its pointwise 95% band, from raw instruments of (T, p)."""
+    terms = premia.terms_of(instruments, shared)
+    n_factors, n_terms = shared["F"].shape
+    covariance = _means_covariance(shared).reshape(n_factors, n_terms, n_factors, n_terms)
+    variance = np.einsum("tr,krkc,tc->tk", terms, covariance, terms)
+    half_width = np.where(_identified(shared).all(axis=1), _NORMAL_95 * np.sqrt(variance), np.nan)
+    premium = premia.risk_premia(terms, shared)
+    columns = [
+        np.repeat(time.astype(str), n_factors),
+        np.tile(np.array(variables.factors, dtype=object), len(time)),
+        *(v.ravel() for v in (premia.expected_factors(terms, shared), premium)),
+        *((premium + sign * half_width).ravel() for sign in (-1, 1)),
+        np.where(np.isnan(half_width).ravel(), "none", _label(shared)),
+    ]
+    return pd.DataFrame(dict(zip(PATH_COLUMNS, columns, strict=True)))
+
+
+def _means_covariance(shared: Arrays) -> np.ndarray:
+    return shared.get("F_covariance", np.full((shared["F"].size,) * 2, np.nan))
+
+
+def _identified(shared: Arrays) -> np.ndarray:
+    """(K, P). Entries that a constant nu fixes at zero count as identified."""
+    flags = np.ones(shared["F"].shape, dtype=bool)
+    found = shared["nu_identified"].reshape(len(flags), -1)
+    flags[:, : found.shape[1]] = found
+    return flags
+
+
+def _means_label(shared: Arrays) -> str:
+    return "conditional" if shared.get("F_selected", False) else "valid"
+
+
+def _nu_label(shared: Arrays, n_factors: int) -> str:
+    return "valid"
+
+
+def _wald_label(shared: Arrays) -> str:
+    return "valid" if "nu_unbiased" in shared else "conditional"
+
+
+def _label(shared: Arrays) -> str:
+    """Of Lambda and lambda_t."""
+    return _means_label(shared) if "nu_unbiased" in shared else "conditional"

@@ -1,0 +1,90 @@
+"""All the tables of a run, from its stored fits and forecasts."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+import pandas as pd
+
+from twopass.engine.forecasting import CellName, split_location
+from twopass.engine.plan import Plan
+from twopass.engine.runner import Runner
+from twopass.engine.splits import Variables
+from twopass.evaluation import cross_sections, sorts
+from twopass.evaluation.comparisons import comparison_tables
+from twopass.evaluation.metrics import CELL, SERIES, metric_tables, r_squared
+from twopass.evaluation.scoring import Scoring
+from twopass.storage import Location
+
+
+def score_tables(
+    plan: Plan,
+    forecasts: Location,
+    intercepts: Mapping[CellName, np.ndarray],
+    mean_returns: Mapping[Variables, np.ndarray],
+    nested: Sequence[tuple[str, str]],
+    scoring: Scoring,
+    runner: Runner,
+) -> dict[str, pd.DataFrame]:
+    """`intercepts` has an entry for each cell that did not fail."""
+    sections = [
+        cross_sections.Section(
+            split_location(forecasts, index), model, split, names, len(plan.test_rows(split))
+        )
+        for model in plan.models
+        for index, split in enumerate(plan.splits)
+        if (names := tuple(name for name in plan.parcels if (model, split, name) in intercepts))
+    ]
+    monthly, sort_returns = cross_sections.monthly_figures(sections, scoring, runner)
+    monthly = _in_blocks(monthly, SERIES)
+    portfolio = _portfolio(monthly, plan, intercepts, mean_returns)
+    sort_returns = _in_blocks(sort_returns, [*CELL, "weighting", "portfolio"])
+    paid = scoring.cost * sort_returns["traded"].astype(float).fillna(0.0)
+    sort_returns["net_return"] = sort_returns["excess_return"] - paid
+    tables = {"portfolio": portfolio}
+    tables["metrics"], tables["yearly"] = metric_tables(portfolio, sorted(set(scoring.horizons)))
+    tables["comparisons"], tables["confidence_set"] = comparison_tables(
+        mark_in_sample(portfolio, plan), nested, scoring
+    )
+    tables["stock_scores"] = _stock_scores(monthly[monthly["universe"] == "common"])
+    return tables | {"sorts": sorts.summarise_sorts(sort_returns), "sort_returns": sort_returns}
+
+
+def mark_in_sample(table: pd.DataFrame, plan: Plan) -> pd.DataFrame:
+    flags = [plan.splits[split].in_sample for split in table["split"]]
+    return table.assign(in_sample=np.array(flags, dtype=bool))
+
+
+def _in_blocks(table: pd.DataFrame, keys: list[str]) -> pd.DataFrame:
+    """Each series' months together, and the series in the order of their cells."""
+    order = np.lexsort([table.groupby(by, sort=False).ngroup() for by in (keys, CELL)])
+    return table.iloc[order].reset_index(drop=True)
+
+
+def _portfolio(
+    monthly: pd.DataFrame,
+    plan: Plan,
+    intercepts: Mapping[CellName, np.ndarray],
+    mean_returns: Mapping[Variables, np.ndarray],
+) -> pd.DataFrame:
+    intercept, benchmark = np.full((2, len(monthly)), np.nan)
+    for (model, split, name, universe), series in monthly.groupby(SERIES, sort=False):
+        means, refits = mean_returns[plan.models[model]], plan.refits[split]
+        trained = [pd.Series(means[refit.train]).mean() for refit in refits]
+        benchmark[series.index] = np.repeat(trained, [len(refit.test) for refit in refits])
+        if universe == "own":
+            intercept[series.index] = intercepts[model, split, name] / series["n_assets"].replace(
+                0, np.nan
+            )
+    return monthly.drop(columns=["squared_errors", "squared_returns"]).assign(
+        intercept=intercept, factor_part=monthly["forecast"] - intercept, historical_mean=benchmark
+    )
+
+
+def _stock_scores(monthly: pd.DataFrame) -> pd.DataFrame:
+    rows = []
+    for key, series in monthly.groupby(CELL, sort=False):
+        r2 = r_squared(series["squared_errors"].sum(), series["squared_returns"].sum())
+        ranks = series["rank_correlation"].dropna()
+        rows.append((*key, series["n_assets"].sum(), r2, len(ranks), ranks.mean(), ranks.std()))
+    columns = ["n", "r2", "n_months", "rank_correlation", "rank_correlation_sd"]
+    return pd.DataFrame(rows, columns=[*CELL, *columns])

@@ -1,0 +1,28 @@
+"""The report's figures, one function each.
+
+Each takes a `Run` and draws one model and split, which need naming only if the run has several.
+It draws on `ax`, or on a new pyplot figure, and returns the axes. `horizon` is in months, by
+default 12, and `universe` is "common" or "own".
+"""
+
+from twopass.report.figures import (
+    cumulative_error,
+    error_boxes,
+    forecast_parts,
+    long_short,
+    premia,
+    selection_heat_map,
+    selection_over_refits,
+    yearly_r2,
+)
+
+__all__ = [
+    "cumulative_error",
+    "error_boxes",
+    "forecast_parts",
+    "long_short",
+    "premia",
+    "selection_heat_map",
+    "selection_over_refits",
+    "yearly_r2",
+]

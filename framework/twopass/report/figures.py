@@ -1,0 +1,259 @@
+"""The figures. `twopass.plots` is their public home."""
+
+from collections.abc import Mapping
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+from matplotlib import ticker
+from matplotlib.axes import Axes
+
+from twopass.errors import SettingsError, suggest
+from twopass.evaluation.sorts import LONG_SHORT
+from twopass.report import style
+from twopass.report.section import Section
+from twopass.results.run import Run
+
+Universe = Literal["common", "own"]
+
+SIZE = (5.4, 3.7)
+MEASURES = {
+    "time_invariant_pct": "Time-invariant (% of kept assets)",
+    "arbitrage_pct": "Arbitrage (% of time-varying assets)",
+    "mean_regressors": "Regressors (mean per kept asset)",
+    "n_kept": "Assets kept",
+}
+
+
+def error_boxes(
+    run: Run,
+    *,
+    model: str | None = None,
+    split: str | None = None,
+    horizon: int | None = None,
+    universe: Universe = "common",
+    ax: Axes | None = None,
+) -> Axes:
+    """Box plots of each strategy's prediction errors, target less forecast."""
+    section, ax = Section.of(run, model, split), _axes(ax)
+    errors, names = section.errors(horizon, universe), section.strategies()
+    styles = style.line_styles(run.manifest["strategies"])
+    boxes = ax.boxplot(
+        [100 * errors.loc[errors["strategy"] == name, "error"].dropna() for name in names],
+        orientation="horizontal",
+        patch_artist=True,
+        widths=0.6,
+        medianprops={"color": "black"},
+        flierprops={"markersize": 2.5, "markeredgecolor": "#555555"},
+    )
+    for box, name in zip(boxes["boxes"], names, strict=True):
+        box.set_facecolor(styles[name]["color"])
+    ax.set_yticks(range(1, len(names) + 1), [style.literal(name) for name in names])
+    ax.invert_yaxis()
+    ax.axvline(0, color="black", linewidth=0.6)
+    ax.set_xlabel(f"{horizon or section.horizon}-month target less forecast (% a month)")
+    return style.tidy(ax, section.title, grid="x")
+
+
+def cumulative_error(
+    run: Run,
+    *,
+    model: str | None = None,
+    split: str | None = None,
+    horizon: int | None = None,
+    universe: Universe = "common",
+    ax: Axes | None = None,
+) -> Axes:
+    """The historical mean's squared error less each strategy's, cumulated. Higher is better."""
+    section, ax = Section.of(run, model, split), _axes(ax)
+    errors = section.errors(horizon, universe).dropna(subset="error")
+    gain = (errors["target"] - errors["historical_mean"]) ** 2 - errors["error"] ** 2
+    _lines_by_month(ax, section, errors.assign(y=1e4 * gain.groupby(errors["strategy"]).cumsum()))
+    ax.set_ylabel("Squared error saved (%², cumulated)")
+    return style.tidy(ax, section.title)
+
+
+def yearly_r2(
+    run: Run,
+    *,
+    model: str | None = None,
+    split: str | None = None,
+    horizon: int | None = None,
+    universe: Universe = "common",
+    ax: Axes | None = None,
+) -> Axes:
+    """R² against zero, cumulated from the start of the test period to each year."""
+    section, ax = Section.of(run, model, split), _axes(ax)
+    rows = section.rows("yearly", horizon=horizon or section.horizon, universe=universe)
+    _lines(ax, section, rows.assign(x=rows["year"], y=rows["r2_cumulative"]), marker=".")
+    ax.xaxis.set_major_locator(ticker.MaxNLocator(6, integer=True, min_n_ticks=1))
+    ax.ticklabel_format(axis="x", useOffset=False)
+    ax.set_ylabel("Cumulated R² against zero")
+    return style.tidy(ax, section.title)
+
+
+def forecast_parts(
+    run: Run,
+    strategy: str,
+    *,
+    model: str | None = None,
+    split: str | None = None,
+    horizon: int | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """Predicted against realised returns on the strategy's own universe, with the forecast's parts."""
+    section, ax = Section.of(run, model, split), _axes(ax)
+    section.require("portfolio", "strategy", strategy)
+    rows = section.rows("portfolio", strategy=strategy, universe="own")
+    errors = section.errors(horizon, "own").query("strategy == @strategy")
+    months, colour = (
+        style.as_dates(rows["time"]),
+        style.line_styles(run.manifest["strategies"])[strategy]["color"],
+    )
+    realised = ax.plot(
+        style.as_dates(errors["time"]),
+        100 * errors["target"],
+        color="black",
+        linestyle="--",
+        linewidth=0.9,
+        zorder=3,
+    )
+    handles: list[Any] = [
+        *ax.plot(months, 100 * rows["forecast"], color=colour, linewidth=1.4),
+        *realised,
+    ]
+    names = ["forecast", f"realised, {horizon or section.horizon}-month mean"]
+    if rows["intercept"].notna().any():
+        intercept, factor_part = 100 * rows["intercept"], 100 * rows["factor_part"]
+        # Parts of one sign stack; parts of opposite signs stand on either side of zero.
+        base = np.where(intercept * factor_part > 0, intercept, 0)
+        handles.append(ax.fill_between(months, intercept, color="#DDCC77", linewidth=0))
+        handles.append(
+            ax.fill_between(months, base, base + factor_part, color=colour, alpha=0.25, linewidth=0)
+        )
+        names += ["intercept a", "factor part b′E[f]"]
+    ax.set_ylabel("Excess return (% a month)")
+    style.legend_below(ax, handles, names)
+    style.month_axis(ax, recessions=section.shows_recessions)
+    return style.tidy(ax, f"{strategy}: {section.title}")
+
+
+def selection_heat_map(
+    run: Run,
+    strategy: str,
+    *,
+    model: str | None = None,
+    split: str | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """How often each variable moves each factor's loading, in the split's last fit."""
+    section, ax = Section.of(run, model, split), _axes(ax)
+    section.require("variables_by_factor", "strategy", strategy)
+    rows = section.rows("variables_by_factor", strategy=strategy)
+    factors = list(rows["factor"].unique())
+    shares = rows["selected_pct"].to_numpy().reshape(len(factors), -1).T
+    image = ax.imshow(shares, cmap="Blues", aspect="auto", vmin=0, interpolation="nearest")
+    for (row, column), share in np.ndenumerate(shares):
+        ink = "white" if share > 0.6 * shares.max() else "black"
+        ax.text(column, row, f"{share:.0f}", ha="center", va="center", color=ink, size="x-small")
+    ax.set_xticks(range(len(factors)), [style.literal(name, 12) for name in factors])
+    variables = rows["variable"].iloc[: len(shares)]
+    ax.set_yticks(range(len(shares)), [style.literal(name) for name in variables], size="small")
+    ax.figure.colorbar(image, ax=ax, label="% of assets with moving loadings")
+    return style.tidy(ax, f"{strategy}: {section.title}", grid=None)
+
+
+def selection_over_refits(
+    run: Run,
+    *,
+    measure: str = "time_invariant_pct",
+    model: str | None = None,
+    split: str | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """`time_invariant_pct`, `arbitrage_pct`, `mean_regressors` or `n_kept`, by training window."""
+    if measure not in MEASURES:
+        raise SettingsError(f"There is no measure {measure!r}. {suggest(measure, MEASURES)}")
+    section, ax = Section.of(run, model, split), _axes(ax)
+    rows = section.rows("selection").dropna(subset=measure)
+    marker = "." if rows["train_end"].nunique() <= 30 else None
+    _lines_by_month(
+        ax, section, rows.assign(time=rows["train_end"], y=rows[measure]), marker=marker
+    )
+    ax.set_ylabel(MEASURES[measure])
+    return style.tidy(ax, f"{section.title}, by end of training")
+
+
+def premia(
+    run: Run,
+    factor: str,
+    *,
+    band: str | None = None,
+    model: str | None = None,
+    split: str | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """Each strategy's lambda_t for one factor, and the pointwise 95% band of the strategy `band`."""
+    section, ax = Section.of(run, model, split), _axes(ax)
+    section.require("premia", "factor", factor)
+    rows, extra = section.rows("premia", factor=factor), {}
+    if band is not None:
+        section.require("premia", "strategy", band)
+        own = rows[(rows["strategy"] == band) & rows["low"].notna()]
+        colour = style.line_styles(run.manifest["strategies"])[band]["color"]
+        for label in own["interval"].unique()[:1]:
+            extra["95% band" if label == "valid" else f"95% band, {label}"] = ax.fill_between(
+                style.as_dates(own["time"]),
+                100 * own["low"],
+                100 * own["high"],
+                color=colour,
+                alpha=0.18,
+                linewidth=0,
+            )
+    _lines_by_month(ax, section, rows.assign(y=100 * rows["premium"]), extra=extra)
+    ax.set_ylabel("Risk premium (% a month)")
+    return style.tidy(ax, f"{factor}: {section.title}")
+
+
+def long_short(
+    run: Run,
+    *,
+    weighting: Literal["equal", "value"] = "equal",
+    model: str | None = None,
+    split: str | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """The top quantile's return less the bottom's, after costs, summed over the months."""
+    section, ax = Section.of(run, model, split), _axes(ax)
+    section.require("sort_returns", "weighting", weighting)
+    rows = section.rows("sort_returns", weighting=weighting, portfolio=LONG_SHORT)
+    _lines_by_month(
+        ax, section, rows.assign(y=100 * rows.groupby("strategy")["net_return"].cumsum())
+    )
+    ax.set_ylabel("Long-short return (%, summed)")
+    return style.tidy(ax, f"{section.title}, {weighting} weights")
+
+
+def _axes(ax: Axes | None) -> Axes:
+    if ax is not None:
+        return ax
+    from matplotlib import pyplot
+
+    return pyplot.subplots(figsize=SIZE, layout="constrained")[1]
+
+
+def _lines(
+    ax: Axes, section: Section, rows: pd.DataFrame, extra: Mapping[str, Any] = {}, **options: Any
+) -> None:
+    styles, handles, names = style.line_styles(section.run.manifest["strategies"]), [], []
+    for name, series in rows.groupby("strategy", sort=False):
+        x, y = series["x"].to_numpy(), series["y"].to_numpy()
+        handles += ax.plot(x, y, linewidth=1.3, **styles[name], **options)
+        names.append(name)
+    ax.axhline(0, color="black", linewidth=0.6, zorder=1)
+    style.legend_below(ax, [*handles, *extra.values()], [*names, *extra])
+
+
+def _lines_by_month(ax: Axes, section: Section, rows: pd.DataFrame, **options: Any) -> None:
+    _lines(ax, section, rows.assign(x=style.as_dates(rows["time"])), **options)
+    style.month_axis(ax, recessions=section.shows_recessions)

@@ -1,0 +1,86 @@
+"""What all figures share: colours, safe text, month axes and recessions."""
+
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib import dates
+from matplotlib.axes import Axes
+
+# From the colour-blind safe palettes of Okabe and Ito, and of Paul Tol.
+_PALETTE = (
+    "#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00",
+    "#56B4E9", "#332288", "#882255", "#999933", "#117733",
+)  # fmt: skip
+_USUAL = dict(zip(("aogl", "alasso", "time-invariant", "hybrid"), _PALETTE, strict=False))
+_USUAL["historical-mean"] = "#666666"
+_DASHES = ("solid", (0, (4, 1.5)), (0, (1, 1)))
+_LONGEST_LABEL = 30
+
+# Peaks and troughs of the US business cycle, from the National Bureau of Economic Research.
+_RECESSIONS = """
+    1926-10 1927-11  1929-08 1933-03  1937-05 1938-06  1945-02 1945-10  1948-11 1949-10
+    1953-07 1954-05  1957-08 1958-04  1960-04 1961-02  1969-12 1970-11  1973-11 1975-03
+    1980-01 1980-07  1981-07 1982-11  1990-07 1991-03  2001-03 2001-11  2007-12 2009-06
+    2020-02 2020-04
+"""
+
+
+def line_styles(strategies: Iterable[str]) -> dict[str, dict[str, Any]]:
+    """Each strategy's colour and dashes. The paper's strategies look the same in every run."""
+    names = list(strategies)
+    taken = {_USUAL.get(name) for name in names}
+    spare = [colour for colour in (*_PALETTE[4:], *_PALETTE[:4]) if colour not in taken]
+    styles = {
+        name: {"color": _USUAL[name], "linestyle": "solid"} for name in names if name in _USUAL
+    }
+    for i, name in enumerate(name for name in names if name not in _USUAL):
+        dashes = _DASHES[(1 + i + i // len(spare)) % len(_DASHES)]
+        styles[name] = {"color": spare[i % len(spare)], "linestyle": dashes}
+    return styles
+
+
+def literal(name: str, longest: int = _LONGEST_LABEL) -> str:
+    """A user's name, so that matplotlib draws it as it is."""
+    if len(name) > longest:
+        name = f"{name[: longest // 2]}…{name[1 - longest // 2 :]}"
+    return name.replace("$", r"\$")
+
+
+def as_dates(months: Iterable[str]) -> np.ndarray:
+    return np.array(list(months), dtype="datetime64[M]").astype("datetime64[D]")
+
+
+def tidy(ax: Axes, title: str, *, grid: Any = "y") -> Axes:
+    ax.set_title(literal(title, 60), loc="left", fontsize="medium")
+    ax.spines[["top", "right"]].set_visible(False)
+    ax.set_axisbelow(True)
+    if grid:
+        ax.grid(axis=grid, color="#e6e6e6", linewidth=0.7)
+    return ax
+
+
+def month_axis(ax: Axes, *, recessions: bool) -> None:
+    locator = dates.AutoDateLocator(minticks=3, maxticks=8)
+    ax.xaxis.set_major_locator(locator)
+    ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator))
+    ax.margins(x=0.01)
+    if recessions:
+        limits = ax.get_xlim()
+        # A recession runs from the month after the peak through the trough.
+        turns = np.array(_RECESSIONS.split(), dtype="datetime64[M]") + 1
+        for start, stop in dates.date2num(turns).reshape(-1, 2):
+            if start < limits[1] and stop > limits[0]:
+                ax.axvspan(start, stop, color="#000000", alpha=0.08, linewidth=0, zorder=0)
+        ax.set_xlim(limits)
+
+
+def legend_below(ax: Axes, handles: Sequence[Any], names: Sequence[str]) -> None:
+    if not handles:
+        return
+    labels = [literal(name) for name in names]
+    columns = max(1, min(len(labels), 4, 66 // (max(map(len, labels)) + 6)))
+    ax.legend(
+        handles, labels, loc="upper center", bbox_to_anchor=(0.5, -0.11), ncols=columns,
+        frameon=False, fontsize="small", columnspacing=1.2, handlelength=1.8,
+    )  # fmt: skip

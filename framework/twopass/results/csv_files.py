@@ -1,0 +1,45 @@
+"""Tables as CSV that a spreadsheet cannot mistake for formulas, and that read back exactly."""
+
+import io
+from collections.abc import Mapping
+
+import numpy as np
+import pandas as pd
+from pyarrow import csv
+
+# A leading apostrophe marks text. It is doubled where the text has one, so that it can be undone.
+_RISKY = ("=", "+", "-", "@", "\t", "\r", "'")
+_KINDS = {"b": "bool", "i": "int64", "u": "int64", "f": "float64"}
+
+
+def as_text(value: object) -> object:
+    return f"'{value}" if isinstance(value, str) and value.lstrip(" ").startswith(_RISKY) else value
+
+
+def column_types(table: pd.DataFrame) -> dict[str, str]:
+    return {str(name): _KINDS.get(column.dtype.kind, "text") for name, column in table.items()}
+
+
+def to_csv(table: pd.DataFrame) -> bytes:
+    safe = table.copy()
+    for i, (_, column) in enumerate(table.items()):
+        if column.dtype.kind == "b":
+            safe.isetitem(i, np.where(column, "true", "false"))
+        elif column.dtype.kind not in _KINDS:
+            safe.isetitem(i, column.map(as_text))
+    safe.columns = [as_text(name) for name in table.columns]
+    return str(safe.to_csv(index=False, lineterminator="\n")).encode()
+
+
+def from_csv(content: bytes, types: Mapping[str, str]) -> pd.DataFrame:
+    # Arrow's parser gives back the very same floats; older pandas loses the last digit.
+    kinds = {name: "string" if kind == "text" else kind for name, kind in types.items()}
+    table = csv.read_csv(
+        io.BytesIO(content),
+        parse_options=csv.ParseOptions(newlines_in_values=True),
+        convert_options=csv.ConvertOptions(column_types=kinds, null_values=[""]),
+    ).to_pandas()
+    for name, kind in types.items():
+        if kind == "text":
+            table[name] = table[name].str.removeprefix("'")
+    return table

@@ -1,0 +1,152 @@
+"""The run folder: what lies where, and the order that keeps it whole or marked unfinished."""
+
+import hashlib
+import json
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import pandas as pd
+
+from twopass.engine.lock import LOCK_NAME
+from twopass.errors import StorageError
+from twopass.results.csv_files import column_types, from_csv, to_csv
+from twopass.storage import Location, check_format
+
+RUN_FORMAT = 1
+
+TABLES = (
+    "portfolio", "metrics", "yearly", "selection", "comparisons", "confidence_set", "stock_scores",
+    "sorts", "sort_returns", "selection_by_history", "variables_by_history", "variables_by_factor",
+    "factor_means", "estimates", "wald_tests", "premia", "failures",
+)  # fmt: skip
+_MANIFEST, _UNFINISHED, _EARLIER, _FITS = "manifest.json", "unfinished.json", "earlier", "fits.zarr"
+_RESULTS = (
+    *(f"{name}.csv" for name in TABLES),
+    *("forecasts.zarr", "common.zarr", "tracebacks", "report.html", "tables", "figures", _MANIFEST),
+)
+
+Manifest = dict[str, Any]
+
+
+@dataclass(frozen=True)
+class RunFolder:
+    location: Location
+
+    @property
+    def fits(self) -> Location:
+        """Results that were set aside still use the fits of the run that replaced them."""
+        own = self.location / _FITS
+        if not own.exists() and self.location.parent.name == _EARLIER:
+            return self.location.parent.parent / _FITS
+        return own
+
+    @property
+    def forecasts(self) -> Location:
+        return self.location / "forecasts.zarr"
+
+    @property
+    def common(self) -> Location:
+        return self.location / "common.zarr"
+
+    def check_ours(self) -> None:
+        """Refuse a folder that holds anything but a run."""
+        if self.location.is_file():
+            raise StorageError(f"{self.location} is a file. A run needs a folder.")
+        names = {
+            name
+            for name in self.location.names()
+            if not name.startswith((LOCK_NAME, ".probe-", ".DS_Store"))
+        }
+        names = {name for name in names if not name.startswith(f"{_UNFINISHED}.partial")}
+        if names and not names & {_UNFINISHED, _FITS}:
+            raise StorageError(
+                f"{self.location} holds files that are not a twopass run. Choose a new or empty folder."
+            )
+        if (manifest := self._readable_manifest()) is not None:
+            check_format(manifest.get("format"), RUN_FORMAT, f"The run {self.location}")
+
+    def begin(self, *, overwrite: bool) -> None:
+        """Finished results stay, and open, while new fits are added beside them."""
+        if overwrite or not (self.location / _MANIFEST).exists():
+            self._mark_unfinished()
+        if overwrite:
+            for name in (*_RESULTS, _FITS, _EARLIER):
+                (self.location / name).remove()
+
+    def make_room(self, cell_keys: Mapping[tuple[str, ...], str], scoring: Any) -> Location | None:
+        """Clear the results. Those that the new ones do not cover are set aside; returns where."""
+        earlier, place = self._readable_manifest(), None
+        self._mark_unfinished()
+        if earlier is not None and (
+            earlier["scoring"] != scoring
+            or any(
+                cell_keys.get(tuple(cell["name"])) != cell["key"]
+                for cell in earlier["cells"]
+                if not cell["failed"]
+            )
+        ):
+            stamp = "".join(filter(str.isdigit, earlier["finished"]))
+            place = self.location / _EARLIER / f"{stamp[:8]}-{stamp[8:17]}"
+        for name in _RESULTS:
+            if place is not None and (self.location / name).exists():
+                (self.location / name).move_to(place / name)
+            (self.location / name).remove()
+        return place
+
+    def write_results(self, tables: Mapping[str, pd.DataFrame], manifest: Manifest) -> Manifest:
+        listing = {}
+        for name in TABLES:
+            content = to_csv(tables[name])
+            (self.location / f"{name}.csv").write(content)
+            listing[name] = {"sha256": _sha256(content), "columns": column_types(tables[name])}
+        text = json.dumps({"format": RUN_FORMAT, **manifest, "tables": listing}, indent=1)
+        (self.location / _MANIFEST).write(text + "\n")
+        return dict(json.loads(text))
+
+    def mark_finished(self) -> None:
+        (self.location / _UNFINISHED).remove()
+
+    def read_manifest(self) -> Manifest:
+        if self.location.is_file() or not {_MANIFEST, _UNFINISHED} & set(self.location.names()):
+            raise StorageError(f"There is no twopass run in {self.location}.")
+        if (self.location / _UNFINISHED).exists():
+            raise StorageError(
+                f"The run in {self.location} is unfinished. Run the same command again to resume it."
+            )
+        manifest = self._readable_manifest()
+        if manifest is None:
+            raise self._damaged(_MANIFEST)
+        check_format(manifest.get("format"), RUN_FORMAT, f"The run {self.location}")
+        return manifest
+
+    def read_tables(self, manifest: Manifest) -> dict[str, pd.DataFrame]:
+        tables = {}
+        for name in TABLES:
+            place, entry = self.location / f"{name}.csv", manifest["tables"][name]
+            content = place.read() if place.exists() else b""
+            if _sha256(content) != entry["sha256"]:
+                raise self._damaged(f"{name}.csv")
+            tables[name] = from_csv(content, entry["columns"])
+        return tables
+
+    def _damaged(self, name: str) -> StorageError:
+        return StorageError(
+            f"{name} in {self.location} is missing, cut short or edited. Run the same command "
+            "again: it restores the results from the stored fits."
+        )
+
+    def _mark_unfinished(self) -> None:
+        (self.location / _UNFINISHED).write(json.dumps({"format": RUN_FORMAT}) + "\n")
+
+    def _readable_manifest(self) -> Manifest | None:
+        try:
+            manifest = json.loads((self.location / _MANIFEST).read())
+        except (FileNotFoundError, ValueError):
+            return None
+        return manifest if isinstance(manifest, dict) else None
+
+
+def _sha256(content: bytes) -> str:
+    """Blind to line ends, which git and file transfers may change."""
+    return hashlib.sha256(content.replace(b"\r\n", b"\n")).hexdigest()

@@ -1,0 +1,195 @@
+"""A finished backtest."""
+
+import html
+from collections.abc import Mapping
+from functools import cached_property
+from types import MappingProxyType
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from twopass.engine.fit_store import FitStore
+from twopass.engine.forecasting import MONTHS_IN_CHUNK, split_location
+from twopass.engine.splits import Variables, month_text
+from twopass.engine.steps import join_blocks
+from twopass.errors import SettingsError, StrategyError, suggest
+from twopass.panel.schema import labels_of
+from twopass.panel.store import asset_slices, check_chunks, open_dataset, reading
+from twopass.results import headline
+from twopass.results.fit import Fit
+from twopass.results.folder import Manifest, RunFolder
+from twopass.storage import Location, PathLike
+
+
+class Run:
+    """What `backtest` returns, and `open_run` later. Returns are decimals a month.
+
+    Attributes:
+        folder: The run folder's path or URL.
+        manifest: Settings, data fingerprint, versions and timings.
+        tables: Every table of the folder by name, as `pandas.DataFrame`.
+    """
+
+    def __init__(self, folder: RunFolder, manifest: Manifest) -> None:
+        self._folder = folder
+        self.folder: str = folder.location.url
+        self.manifest: Mapping[str, Any] = manifest
+        self.tables: Mapping[str, pd.DataFrame] = MappingProxyType(folder.read_tables(manifest))
+
+    @property
+    def portfolio(self) -> pd.DataFrame:
+        """Each month's forecast and realised return of the equally weighted portfolio."""
+        return self.tables["portfolio"]
+
+    @property
+    def metrics(self) -> pd.DataFrame:
+        """RMSPE, MAPE and R² by model, split, strategy, universe and horizon."""
+        return self.tables["metrics"]
+
+    @property
+    def yearly(self) -> pd.DataFrame:
+        """The metrics by calendar year, with R² also cumulated."""
+        return self.tables["yearly"]
+
+    @property
+    def selection(self) -> pd.DataFrame:
+        """For each fit: assets kept, why the rest were not, and what was selected."""
+        return self.tables["selection"]
+
+    @property
+    def failures(self) -> pd.DataFrame:
+        """The cells that failed, with the reason and the file that holds the traceback."""
+        return self.tables["failures"]
+
+    @cached_property
+    def forecasts(self) -> xr.DataArray:
+        """Lazy, (model, split, strategy, time, asset); NaN where there is no forecast."""
+        splits = list(self.manifest["splits"])
+        parts = []
+        for index in range(len(splits)):
+            place = split_location(self._folder.forecasts, index)
+            with reading(place):
+                parts.append(open_dataset(place, chunks={})["forecast"])
+        first, last = (
+            min(p["time"].values[0] for p in parts),
+            max(p["time"].values[-1] for p in parts),
+        )
+        time = pd.date_range(first, last, freq="MS").as_unit("ns")
+        # Padding keeps Dask's chunks; aligning on the labels would shatter them.
+        for index, part in enumerate(parts):
+            before = time.get_loc(part["time"].values[0])
+            widths = (before, len(time) - before - part.sizes["time"])
+            parts[index] = part.drop_vars("time").pad(time=widths).chunk(time=MONTHS_IN_CHUNK)
+        joined = xr.concat(parts, dim="split", join="exact").assign_coords(split=splits, time=time)
+        joined = joined.transpose("model", "split", "strategy", "time", "asset")
+        names = ("model", "split", "strategy", "asset")
+        return joined.assign_coords(
+            {d: np.array(joined[d].values.tolist(), dtype=object) for d in names}
+        )
+
+    def fit(
+        self,
+        strategy: str,
+        *,
+        model: str | None = None,
+        split: str | None = None,
+        train_end: str | None = None,
+    ) -> Fit:
+        """One of the stored fits.
+
+        Args:
+            strategy: Its name in the run.
+            model: Needed if the run has several.
+            split: Needed if the run has several.
+            train_end: The last training month, as "YYYY-MM". By default, the split's last fit.
+        """
+        name = [
+            self._one(k, v)
+            for k, v in (("models", model), ("splits", split), ("strategies", strategy))
+        ]
+        cell = next(cell for cell in self.manifest["cells"] if cell["name"] == name)
+        if cell["failed"] or not cell["fits"]:
+            reason = (
+                "failed; see the run's `failures`" if cell["failed"] else "is derived from others"
+            )
+            raise StrategyError(f"{strategy!r} has no fit: it {reason}.")
+        refits = self.manifest["splits"][name[1]]["refits"]
+        ends = [end for _, end in refits]
+        end = ends[-1] if train_end is None else month_text(train_end)
+        if end not in ends:
+            raise SettingsError(f"No fit of split {name[1]!r} ends in {end}. {suggest(end, ends)}")
+        key, assets_key = cell["fits"][ends.index(end)].split()
+        with reading(self._folder.common):
+            common = open_dataset(self._folder.common, chunks=None).load()
+        assets, chunk_size = labels_of(common, "asset"), self.manifest["data"]["chunk_size"]
+        store = FitStore(self._folder.fits, len(assets), chunk_size)
+        record, entry = store.read_record(key), self.manifest["strategies"][strategy]
+        blocks = (
+            {}
+            if entry["kind"] == "pooled"
+            else {i: store.read_block(assets_key, i) for i in record.blocks}
+        )
+        variables = Variables(**{k: tuple(v) for k, v in self.manifest["models"][name[0]].items()})
+        window = common.sel(time=slice(*refits[ends.index(end)]))
+        fitted = join_blocks(blocks, asset_slices(len(assets), chunk_size))
+        return Fit(strategy, entry["dimensions"], variables, window, assets, record, fitted)
+
+    def summary(self) -> str:
+        """The strategies ranked in each split, and what limits that answer, as text."""
+        return headline.summary(self.tables, self.manifest)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Run, (self._folder, dict(self.manifest))
+
+    def __repr__(self) -> str:
+        sizes = ", ".join(
+            f"{kind}: {len(self.manifest[kind])}" for kind in ("models", "splits", "strategies")
+        )
+        return f"<twopass.Run in {self.folder}; {sizes}, failed cells: {len(self.failures)}>"
+
+    def _repr_html_(self) -> str:
+        columns = [
+            "model",
+            "split",
+            "in_sample",
+            "rank",
+            "strategy",
+            "rmspe",
+            "mape",
+            "r2",
+            "r2_mean",
+        ]
+        table = headline.ranking(self.tables, self.manifest)[columns]
+        horizon = headline.headline_horizon(self.manifest)
+        notes = "".join(
+            f"<li>{html.escape(s)}</li>" for s in headline.limits(self.tables, self.manifest)
+        )
+        shown = table.to_html(index=False, na_rep="", float_format="{:.4g}".format)
+        # The classes keep MathJax away from names with dollar signs.
+        return (
+            f'<div class="tex2jax_ignore mathjax_ignore"><p>Common universe, horizon {horizon}</p>'
+            f"{shown}<ul>{notes}</ul></div>"
+        )
+
+    def _one(self, kind: str, name: str | None) -> str:
+        known = list(self.manifest[kind])
+        if name is None and len(known) == 1:
+            return str(known[0])
+        if name not in known:
+            problem = "has several" if name is None else f"has no {name!r} among its"
+            raise SettingsError(f"The run {problem} {kind}. {suggest(name or '', known)}")
+        return str(name)
+
+
+def open_run(folder: PathLike) -> Run:
+    """Open a run folder, local or at an fsspec URL.
+
+    An unfinished run, a damaged table, a missing forecast and a newer format raise `StorageError`.
+    """
+    run_folder = RunFolder(Location.of(folder))
+    manifest = run_folder.read_manifest()
+    for index in range(len(manifest["splits"])):
+        check_chunks(split_location(run_folder.forecasts, index), ["forecast", "realized"])
+    return Run(run_folder, manifest)

@@ -1,0 +1,89 @@
+"""Campaign files."""
+
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from pydantic import Field
+
+from twopass.engine.blocks import Blocks
+from twopass.engine.cluster import cluster
+from twopass.engine.plan import Plan
+from twopass.engine.registry import resolve_all
+from twopass.engine.splits import Model, Split
+from twopass.errors import SettingsError
+from twopass.evaluation.scoring import Scoring
+from twopass.results.folder import RunFolder
+from twopass.results.run import Run
+from twopass.settings import Settings, read_toml
+from twopass.storage import Location, PathLike
+from twopass.workflows.backtest import backtest
+
+
+class Campaign(Settings):
+    panel: str | None = None
+    strategies: Sequence[str | dict[str, Any]]
+    models: Mapping[str, Model] = Field(default_factory=dict)
+    splits: Mapping[str, Split]
+    scoring: Scoring = Scoring()
+    chunk_size: int | None = Field(default=None, ge=1)
+
+
+def run_campaign(
+    campaign: PathLike,
+    out: PathLike,
+    *,
+    panel: PathLike | None = None,
+    workers: int | None = None,
+    scheduler: str | None = None,
+    memory_limit: str | None = None,
+    report: bool = True,
+    overwrite: bool = False,
+    progress: bool = False,
+) -> Run:
+    """Run a campaign file, or resume it.
+
+    Args:
+        campaign: A TOML file. Paths in it are relative to it.
+        out: The run folder, or its URL.
+        panel: A store to use in place of the file's `panel`.
+        workers: Start a local cluster of this size for the run; see `cluster`.
+        scheduler: Join this scheduler for the run. With neither, as `backtest` does: the active
+            Dask client, or else this process.
+        memory_limit: For each started worker, such as "2GB".
+        report: Write `report.html`, with its tables and figures.
+        overwrite: First delete the fits and results that `out` holds.
+        progress: Show progress bars on standard error.
+    """
+    path = Path(campaign)
+    settings = Campaign._from_table(read_toml(path), str(path))
+    if panel is not None:
+        store = Location.of(panel).url
+    elif settings.panel is not None:
+        store = Location.of(settings.panel, relative_to=path.parent).url
+    else:
+        raise SettingsError(f"{path}: the key 'panel' is required, unless --panel gives a store.")
+    strategies = resolve_all(settings.strategies, path.parent)
+    models = settings.models or {"all": Model()}
+
+    def run() -> Run:
+        return backtest(
+            store,
+            [{"name": name, "use": strategy} for name, strategy in strategies.items()],
+            settings.splits,
+            models=models,
+            scoring=settings.scoring,
+            out=out,
+            report=report,
+            chunk_size=settings.chunk_size,
+            overwrite=overwrite,
+            progress=progress,
+        )
+
+    if workers is None and scheduler is None:
+        return run()
+    # Mistakes show before a cluster is started for nothing.
+    Plan(Blocks(store).panel, strategies, settings.splits, models)
+    RunFolder(Location.of(out)).check_ours()
+    with cluster(workers=workers, scheduler=scheduler, memory_limit=memory_limit):
+        return run()

@@ -1,0 +1,205 @@
+"""Trials that a strategy must pass before its backtest can be trusted."""
+
+import pickle
+import subprocess
+import sys
+import tempfile
+import warnings
+from collections.abc import Callable, Iterator
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from twopass.engine.contract import DerivedStrategy, Strategy
+from twopass.engine.parcel import Parcel
+from twopass.engine.registry import StrategyLike, resolve
+from twopass.engine.runner import in_this_process
+from twopass.engine.splits import Split
+from twopass.engine.two_pass import TwoPass
+from twopass.errors import StrategyError, TwopassError, TwopassWarning
+from twopass.panel.schema import conform, months_of
+from twopass.panel.simulate import simulate_panel
+from twopass.workflows.backtest import backtest
+
+_TOLERANCE = 1e-10
+_TEST_MONTHS, _REFIT_EVERY = 12, 6
+_WORKER = "import sys; from twopass.workflows.check import _work; _work(sys.argv[1])"
+
+
+def check_strategy(
+    strategy: StrategyLike, *, panel: xr.Dataset | None = None, raise_on_failure: bool = True
+) -> pd.DataFrame:
+    """Try a strategy on a small panel, for faults that a backtest would hide.
+
+    The checks are the contract, look-ahead, repeatability, chunking, asset order, missing data
+    and a round trip to another process.
+
+    Args:
+        strategy: A name, an object, "file.py:Class", or a dict of options with the key "use".
+        panel: A small panel of your own, for a strategy that needs particular variables.
+            By default, a simulated one.
+        raise_on_failure: Raise `StrategyError` if any check fails, as a test would want.
+
+    Returns:
+        A row for each check, with the columns `check`, `passed` and `detail`.
+    """
+    name, strategy = resolve(strategy)
+    data = _simulated(strategy) if panel is None else conform(panel).compute()
+    table = pd.DataFrame(_trials(strategy, data), columns=["check", "passed", "detail"])
+    if raise_on_failure and not table["passed"].all():
+        failed = table[~table["passed"]].itertuples()
+        raise StrategyError(
+            f"{name!r} fails: " + " ".join(f"[{r.check}] {r.detail}" for r in failed)
+        )
+    return table
+
+
+def _simulated(strategy: Strategy) -> xr.Dataset:
+    floored = list(dict.fromkeys(strategy.floor)) if isinstance(strategy, TwoPass) else []
+    n_factors = max(2, len(floored))
+    n_months = max(180, 2 * getattr(strategy, "min_months", 0))
+    panel = simulate_panel(n_assets=48, n_months=n_months, n_factors=n_factors, balanced=True)[0]
+    return panel.assign_coords(factor=[*floored, *panel["factor"].values[len(floored) :]])
+
+
+def _trials(strategy: Strategy, panel: xr.Dataset) -> Iterator[tuple[str, bool, str]]:
+    try:
+        base = _forecasts(strategy, panel)
+        if base.isnull().all():
+            raise StrategyError("It made no forecast at all.")
+    except TwopassError as error:
+        yield "contract", False, str(error)
+        return
+    yield "contract", True, "outputs have the right names, shapes and labels"
+
+    def same(other: xr.DataArray, change: str) -> None:
+        _require_same(base, other, change)
+
+    trials: dict[str, tuple[Callable[[], object], str]] = {
+        "repeatability": (
+            lambda: same(_forecasts(strategy, panel), "A second run"),
+            "a second run gives the same forecasts",
+        ),
+        "look-ahead": (
+            lambda: _change_the_future(strategy, panel, base),
+            "changing what was not yet known moves no forecast",
+        ),
+        "chunking": (
+            lambda: same(_forecasts(strategy, panel, 7), "Cutting the assets into blocks of 7"),
+            "the size of the blocks does not matter",
+        ),
+        "asset order": (
+            lambda: same(_forecasts(strategy, _shuffled(panel)), "Shuffling the assets"),
+            "the order of the assets does not matter",
+        ),
+        "missing data": (
+            lambda: _leave_holes(strategy, panel),
+            "it forecasts through gaps, late listings and missing characteristics",
+        ),
+        "worker": (
+            lambda: same(_in_another_process(strategy, panel), "Running in another process"),
+            "a process that cannot see its files gives the same forecasts",
+        ),
+    }
+    for check, (trial, success) in trials.items():
+        try:
+            trial()
+            yield check, True, success
+        except TwopassError as error:
+            yield check, False, str(error)
+
+
+def _forecasts(
+    strategy: Strategy, panel: xr.Dataset, chunk_size: int | None = None
+) -> xr.DataArray:
+    sources = (
+        (strategy.of or ("time-invariant", "hybrid"))
+        if isinstance(strategy, DerivedStrategy)
+        else ()
+    )
+    months = months_of(panel)
+    split = Split(test=(months[-_TEST_MONTHS], months[-1]), refit_every=_REFIT_EVERY)
+    with tempfile.TemporaryDirectory() as out, in_this_process(), warnings.catch_warnings():
+        warnings.simplefilter("ignore", TwopassWarning)
+        strategies = {name: name for name in sources} | {"checked": strategy}
+        run = backtest(panel, strategies, split, out=out, report=False, chunk_size=chunk_size)
+        if len(run.failures):
+            raise StrategyError(run.failures["message"].iloc[0])
+        forecasts = run.forecasts.sel(model="all", split="test", strategy="checked", drop=True)
+        return forecasts.compute(scheduler="synchronous")
+
+
+def _require_same(base: xr.DataArray, other: xr.DataArray, change: str) -> None:
+    ours, theirs = base.values, other.sel(asset=base["asset"], time=base["time"]).values
+    moved = ~np.isclose(ours, theirs, rtol=0, atol=_TOLERANCE, equal_nan=True)
+    if moved.any():
+        t, i = np.argwhere(moved)[0]
+        raise StrategyError(
+            f"{change} moved the forecast of {base['asset'].values[i]!r} for "
+            f"{base['time'].values[t].astype('datetime64[M]')} from {ours[t, i]:.10g} to {theirs[t, i]:.10g}."
+        )
+
+
+def _shuffled(panel: xr.Dataset) -> xr.Dataset:
+    return panel.isel(asset=np.random.default_rng(0).permutation(panel.sizes["asset"]))
+
+
+def _change_the_future(strategy: Strategy, panel: xr.Dataset, base: xr.DataArray) -> None:
+    rng = np.random.default_rng(0)
+    for month in (0, _REFIT_EVERY // 2, _REFIT_EVERY + 1):
+        row = panel.sizes["time"] - _TEST_MONTHS + month
+        # Some assets that list only later: even their existence is not yet known.
+        later = panel.isel(asset=slice(5)).copy(deep=True)
+        later = later.assign_coords(asset=[f"later {i}" for i in range(later.sizes["asset"])])
+        changed = xr.concat(
+            [panel, later], "asset", data_vars="minimal", coords="minimal", compat="override"
+        )
+        if "eligible" not in changed:
+            changed["eligible"] = xr.ones_like(changed["returns"], dtype=bool)
+        changed = changed.copy(deep=True)
+        for name, variable in changed.data_vars.items():
+            first = row if name in ("returns", "factors", "risk_free") else row + 1
+            values, future = variable.values, variable.values[first:]
+            if name == "eligible":
+                values[: row + 1, panel.sizes["asset"] :] = False
+                future[:] = rng.random(future.shape) < 0.8
+            else:
+                future[:] = rng.permutation(future.ravel()).reshape(future.shape) * rng.uniform(
+                    0.5, 1.5
+                )
+            if name in ("returns", "characteristics"):
+                future[rng.random(future.shape) < 0.1] = np.nan
+        change = f"Changing what was not known at the start of {months_of(panel)[row]}"
+        _require_same(base[: month + 1], _forecasts(strategy, changed), change)
+
+
+def _leave_holes(strategy: Strategy, panel: xr.Dataset) -> None:
+    rng, holed = np.random.default_rng(0), panel.copy(deep=True)
+    returns = holed["returns"].values
+    returns[rng.random(returns.shape) < 0.03] = np.nan
+    returns[:, 0] = returns[: -_TEST_MONTHS - 2, 1] = returns[-_TEST_MONTHS - 9 :, 2] = np.nan
+    returns[len(returns) // 3] = np.nan
+    for name in ("characteristics", "market_cap"):
+        if name in holed:
+            holed[name].values[rng.random(holed[name].shape) < 0.02] = np.nan
+    if _forecasts(strategy, holed).isnull().all("asset").any():
+        raise StrategyError("With some values missing, whole months get no forecast.")
+
+
+def _in_another_process(strategy: Strategy, panel: xr.Dataset) -> xr.DataArray:
+    with tempfile.TemporaryDirectory() as folder:
+        exchange = Path(folder) / "exchange"
+        exchange.write_bytes(pickle.dumps((Parcel(strategy), panel)))
+        command = [sys.executable, "-c", _WORKER, str(exchange)]
+        done = subprocess.run(command, cwd=folder, capture_output=True, text=True, errors="replace")
+        if done.returncode:
+            last_line = done.stderr.strip().rpartition("\n")[2] or f"exit status {done.returncode}"
+            raise StrategyError(f"It fails in another process: {last_line}")
+        return pickle.loads(exchange.read_bytes())
+
+
+def _work(exchange: str) -> None:
+    parcel, panel = pickle.loads(Path(exchange).read_bytes())
+    Path(exchange).write_bytes(pickle.dumps(_forecasts(parcel.strategy, panel)))

@@ -1,0 +1,32 @@
+"""A whole backtest that needs no download."""
+
+import logging
+
+from twopass.engine.splits import Split
+from twopass.panel.simulate import simulate_panel
+from twopass.results.run import Run
+from twopass.storage import PathLike
+from twopass.workflows.backtest import backtest
+
+_log = logging.getLogger("twopass")
+
+_STRATEGIES = ("aogl", "alasso", "time-invariant", "hybrid", "historical-mean")
+
+
+def run_demo(out: PathLike, *, overwrite: bool = False, progress: bool = False) -> Run:
+    """Simulate a panel, and run five strategies over a fixed and an expanding split.
+
+    Args:
+        out: The run folder, or its URL.
+        overwrite: First delete the fits and results that `out` holds.
+        progress: Show progress bars on standard error.
+    """
+    panel, _ = simulate_panel(
+        n_assets=600, n_months=480, n_instruments=3, n_characteristics=3, start="1980-01"
+    )
+    _log.info(
+        "The demo's panel is simulated: %(asset)d assets, %(time)d months.", dict(panel.sizes)
+    )
+    test = ("2010-01", "2019-12")
+    splits = {"fixed": Split(test=test), "expanding": Split(test=test, refit_every=12)}
+    return backtest(panel, _STRATEGIES, splits, out=out, overwrite=overwrite, progress=progress)

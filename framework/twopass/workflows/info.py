@@ -1,0 +1,39 @@
+"""A panel in a few lines."""
+
+import numpy as np
+
+from twopass.engine.blocks import Blocks, PanelLike
+from twopass.engine.runner import Runner
+from twopass.engine.splits import Model, variables_of
+from twopass.engine.survey import survey
+from twopass.panel.schema import complete_months, months_of
+from twopass.results.text import Text
+from twopass.sources import format_audit
+
+
+def describe_panel(panel: PanelLike) -> str:
+    """Check every value of a panel or store, and describe it, with its import's audit if any."""
+    blocks = Blocks(panel)
+    data, attrs = blocks.panel, blocks.panel.attrs
+    variables = variables_of(Model(), data, "all")
+    found = survey(blocks, [variables], Runner())
+    months, known = months_of(data), complete_months(data)
+    observed = found.n_observed[variables][: max(known, 1)]
+    optional = [name for name in ("eligible", "market_cap", "risk_free") if name in data]
+    facts = {
+        "Title": attrs.get("title"),
+        "Simulated": "yes" if attrs.get("simulated") else None,
+        "Months": f"{known:,}, {months[0]} to {months[known - 1]}",
+        "To forecast": str(months[-1]) if known < len(months) else None,
+        "Assets": f"{data.sizes['asset']:,}, in blocks of {blocks.slices[0].stop}",
+        "Observed a month": f"{observed.min():,} to {observed.max():,}, median {np.median(observed):,.0f}",
+        **{
+            kind.capitalize(): ", ".join(names) or "none" for kind, names in vars(variables).items()
+        },
+        "Also": ", ".join(optional),
+        "Fingerprint": found.fingerprint,
+        "Format": attrs.get("twopass_format"),
+        "Caveat": attrs.get("caveat"),
+    }
+    lines = [f"{label + ':':<18}{value}" for label, value in facts.items() if value]
+    return Text("\n".join([*lines, "", format_audit(data)]).rstrip())

@@ -1,0 +1,13 @@
+"""The paper's main rival."""
+
+from collections.abc import Callable
+from typing import Any, ClassVar, Literal
+
+from twopass import PenalisedTwoPass
+
+
+class ALasso(PenalisedTwoPass):
+    """Adaptive lasso: each column enters alone, so a model may admit arbitrage."""
+
+    name: ClassVar[str] = "alasso"
+    groups: Literal["no-arbitrage", "single"] | Callable[..., Any] = "single"

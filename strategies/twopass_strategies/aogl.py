@@ -1,0 +1,11 @@
+"""The paper's estimator."""
+
+from typing import ClassVar
+
+from twopass import PenalisedTwoPass
+
+
+class AOGL(PenalisedTwoPass):
+    """Adaptive overlap group lasso, grouped so that no selected model admits arbitrage."""
+
+    name: ClassVar[str] = "aogl"

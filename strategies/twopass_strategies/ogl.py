@@ -1,0 +1,15 @@
+"""The paper's groups, with weights that do not depend on the data."""
+
+from typing import ClassVar
+
+from pydantic import Field
+
+from twopass import PenalisedTwoPass
+
+
+class OGL(PenalisedTwoPass):
+    """Overlap group lasso, not adaptive: a group's weight is the square root of its size."""
+
+    name: ClassVar[str] = "ogl"
+    gamma: float = Field(default=0.0, ge=0, allow_inf_nan=False)
+    size_exponent: float = Field(default=0.5, allow_inf_nan=False)
