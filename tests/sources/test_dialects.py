@@ -6,7 +6,6 @@ import gzip
 import io
 import lzma
 import random
-import struct
 import zipfile
 
 import numpy as np
@@ -16,6 +15,7 @@ import pyarrow as pa
 import pytest
 
 from tests.sources.helpers import MONTHS, TABLE, assert_same_panel, build, recipe
+from tests.sources.sas import to_sas7bdat, to_sas_transport
 from twopass.sources import panel_from_frames
 from twopass.sources.files import delimited
 from twopass.sources.importer import build_panel
@@ -120,50 +120,6 @@ def test_random_dialects_give_the_same_panel(tmp_path, monkeypatch, seed):
     assert_is_the_table(build(tmp_path, recipe(tmp_path, TABLE.replace("decimal", units), TOP)))
 
 
-def ibm_float(value):
-    if np.isnan(value):
-        return b"." + bytes(7)
-    if value == 0:
-        return bytes(8)
-    exponent = int(np.floor(np.log2(abs(value)) / 4)) + 1
-    fraction = int(abs(value) / 16.0**exponent * 2**56)
-    return bytes([(128 if value < 0 else 0) + 64 + exponent]) + fraction.to_bytes(7)
-
-
-def to_sas_transport(frame, path):
-    """SAS's XPORT format, version 5."""
-
-    def cards(data):
-        return data + b" " * (-len(data) % 80)
-
-    def header(name, digits="0" * 30):
-        return f"HEADER RECORD*******{name:8}HEADER RECORD!!!!!!!{digits}  ".encode()
-
-    stamp, variables = b"01JAN20:00:00:00", b""
-    for i, name in enumerate(frame):
-        form = b"DATE" if name == "date" else b""
-        fields = (
-            2 if name == "id" else 1,
-            0,
-            8,
-            i + 1,
-            name.encode().ljust(8),
-            b" " * 40,
-            form.ljust(8),
-        )
-        variables += struct.pack(">hhhh8s40s8s20xl52x", *fields, 8 * i)
-    rows = b"".join(
-        r.id.encode("latin-1").ljust(8)
-        + b"".join(map(ibm_float, ((r.date - pd.Timestamp("1960")).days, r.ret, r.size)))
-        for r in frame.itertuples()
-    )
-    parts = [header("LIBRARY"), b"SAS     SAS     SASLIB  9.4".ljust(64) + stamp, stamp]
-    parts += [header("MEMBER", "000000000000000001600000000140"), header("DSCRPTR")]
-    parts += [b"SAS     T       SASDATA 9.4".ljust(64) + stamp, stamp]
-    parts += [header("NAMESTR", "0000000004" + "0" * 20), variables, header("OBS"), rows]
-    path.write_bytes(b"".join(map(cards, parts)))
-
-
 def to_workbook(frame, path):
     book = openpyxl.Workbook()
     book.active.append(["Notes only"])
@@ -189,7 +145,8 @@ WRITERS = {
     "parquet": lambda frame, path: frame.astype({"id": "category"}).to_parquet(path),
     "stata": lambda f, path: f.to_stata(path, convert_dates={"date": "tm"}, version=118),
     "old stata": lambda f, path: f.to_stata(path, convert_dates={"date": "td"}, version=114),
-    "sas": to_sas_transport,
+    "sas": to_sas7bdat,
+    "sas transport": to_sas_transport,
     "excel": to_workbook,
 }
 
@@ -284,3 +241,18 @@ def test_wide_frames_with_instruments():
     np.testing.assert_allclose(panel["returns"][:-1], returns - 0.005, atol=1e-15)
     np.testing.assert_allclose(panel["characteristics"][1:], np.dstack([SIZES, returns]))
     np.testing.assert_array_equal(panel["instruments"][:, 0], np.arange(15))
+
+
+def test_another_code_page_is_noted_and_can_be_named(tmp_path):
+    FRAME.replace({"Nestlé": "Сбер"}).to_csv(tmp_path / "t.csv", encoding="cp1251")
+    (note,) = build(tmp_path, recipe(tmp_path)).attrs["audit"]["sources"]["t"]["notes"]
+    assert "sources.t.encoding" in note
+    panel = build(tmp_path, recipe(tmp_path, TABLE + 'encoding = "cp1251"'))
+    assert "Сбер" in panel["asset"] and not panel.attrs["audit"]["sources"]["t"]["notes"]
+
+
+def test_an_accent_is_one_letter_however_it_is_stored(tmp_path):
+    frame = FRAME.copy()
+    frame.loc[4, "id"] = "Nestle\u0301"
+    frame.to_csv(tmp_path / "t.csv")
+    assert_is_the_table(build(tmp_path, recipe(tmp_path, top=TOP)))

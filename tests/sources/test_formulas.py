@@ -175,3 +175,15 @@ def test_returns_from_prices():
     prices = TABLE.assign(price=TABLE["ret"] + 1)
     found = make(prices, returns="growth(price, 1)")["returns"][:-1]
     np.testing.assert_allclose(found, ((RET.shift(-1) + 1) / (RET + 1) - 1)[:-1])
+
+
+def test_the_audit_notes_a_leak_and_a_text_that_never_occurs():
+    table = pd.concat(
+        [random_table(seed).assign(id=lambda f, s=seed: f["id"] + str(s)) for seed in range(3)]
+    )
+    table["gain"] = table["ret"] + table["x"] / 100
+    options = {"characteristics": ["gain"], "screens": ["exchange != 'Pink'"]}
+    assert make(table, **options).attrs["audit"]["notes"] == []
+    audit = make(table, lag=0, **options).attrs["audit"]
+    assert audit["notes"][-1].startswith("Check the lag of gain")
+    assert "The column exchange is never Pink." in audit["sources"]["assets"]["notes"]

@@ -49,7 +49,7 @@ def test_gkx_is_lagged_already(tmp_path):
 
 
 def test_fnw_is_lagged_already_but_for_its_price(tmp_path):
-    frame = pd.DataFrame({"yy": 1963, "mm": N, "date": DAYS, "permno": 10001})
+    frame = pd.DataFrame({"yy": 1963, "mm": N, "date": DAYS, "permno": "10,001"})
     frame = frame.assign(ret=N / 100, prc=N, lme=N)
     panel = build_vendor(tmp_path, "fnw", frame, "ret", ["lme", "prc"])
     assert march(panel, "returns", "lme", "prc") == pytest.approx([0.03 - RF, 3, 2])

@@ -23,9 +23,11 @@ from twopass.sources.transforms import carry
 
 def assemble(plan: Plan, *, progress: bool = False) -> xr.Dataset:
     """The panel, lazy in its assets, with its audit among the attrs."""
-    rows = _read_sources(plan, progress)
-    with progress_bar("Building", len(plan.characteristics) + 1, show=progress) as advance:
-        return _Assembly(plan, rows).panel(advance)
+    # A log of zero or a division by it gives a missing value, which the coverage counts.
+    with np.errstate(all="ignore"):
+        rows = _read_sources(plan, progress)
+        with progress_bar("Building", len(plan.characteristics) + 1, show=progress) as advance:
+            return _Assembly(plan, rows).panel(advance)
 
 
 def _read_sources(plan: Plan, progress: bool) -> dict[str, Rows]:
@@ -268,6 +270,7 @@ class _Assembly:
                 f"No eligible asset has a return in {checks.describe(plan, plan.returns)}. "
                 "An asset needs a row in the month before: is the table monthly?"
             )
+        self.notes += checks.signs_of_look_ahead(layers, returns)
         if not observed.any():
             self.notes.append("No eligible asset has a return and every characteristic at once.")
 

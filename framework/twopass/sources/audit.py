@@ -24,6 +24,15 @@ def source_entry(plan: Plan, name: str, rows: Rows) -> dict[str, Any]:
         notes.append(f"{infinite:,} infinite values count as missing.")
     if 0 in lags.values() and reader.per_asset and reader.source.kind != "french-portfolios":
         notes.append("With lag 0, an asset that the file omits in month t is not ranked in t.")
+    for column, values in rows.values.items():
+        if column.texts and not (values == 1).any():
+            notes.append(f"The column {column.name} is never {' or '.join(column.texts)}.")
+    accented = next((label for label in rows.labels if not label.isascii()), None)
+    if accented and any(file.has_assumed_encoding() for file in reader.files):
+        notes.append(
+            f"The text was read as Windows-1252, which gives {accented!r}. "
+            f"If that is garbled, set {reader.key}encoding."
+        )
     return {
         "kind": reader.source.kind,
         "origin": reader.origin,

@@ -1,6 +1,6 @@
 """Checks across sources: units, shared months and identifiers, and gaps."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 
 import numpy as np
 
@@ -15,6 +15,8 @@ _LARGE, _LARGE_SHARE = 0.5, 1 / 3
 _SMALL, _SMALL_SHARE = 0.004, 0.95
 _ENOUGH_TO_JUDGE = 24
 _LARGE_RISK_FREE = 0.025
+# Real predictors correlate with the next month's return by a few hundredths.
+_TOO_GOOD, _FEWEST_PAIRS, _MOST_PAIRS = 0.25, 500, 200_000
 
 
 def describe(plan: Plan, formula: Formula) -> str:
@@ -30,7 +32,7 @@ def check_units(plan: Plan, formula: Formula, values: np.ndarray, *, is_rate: bo
     if not sizes.size:
         raise DataError(f"There are no values in {describe(plan, formula)}.")
     can_state = reader.source.kind in ("table", "fred")
-    key = f"{reader.key}units" if can_state else 'kind = "table" and its key units'
+    key = reader.units_key if can_state else 'kind = "table" and its key units'
     if is_rate:
         if np.median(sizes) > _LARGE_RISK_FREE:
             raise DataError(
@@ -97,3 +99,18 @@ def check_no_gap(name: str, values: np.ndarray, start: int) -> None:
             f"There is a gap: {name} has no value for {month_text(start + missing[0])} "
             f"({missing.size} in all). Supply it, or set start or end to leave the gap out."
         )
+
+
+def signs_of_look_ahead(layers: Mapping[str, np.ndarray], returns: np.ndarray) -> Iterator[str]:
+    """A note for each characteristic that seems to know its own month's return."""
+    cells = np.flatnonzero(~np.isnan(returns))
+    cells = cells[:: len(cells) // _MOST_PAIRS + 1]
+    for name, values in layers.items():
+        known = cells[~np.isnan(values[cells])]
+        if len(known) >= _FEWEST_PAIRS:
+            outcome = np.clip(returns[known], -_LARGE, _LARGE)
+            if abs(correlation := np.corrcoef(values[known], outcome)[0, 1]) > _TOO_GOOD:
+                yield (
+                    f"Check the lag of {name}: its correlation with the return that it should "
+                    f"only predict is {correlation:.2f}."
+                )

@@ -40,8 +40,7 @@ class Evaluator:
     def _finish(
         self, formula: Formula, lags: Mapping[Column, int], members: np.ndarray | None
     ) -> np.ndarray:
-        with np.errstate(all="ignore"):
-            values = self._evaluate(formula, lags, members, self.plan.is_per_asset(formula))
+        values = self._evaluate(formula, lags, members, self.plan.is_per_asset(formula))
         # A column goes as soon as its last formula is done, so input and output never both peak.
         for column in columns_of(formula):
             self._uses[column] -= 1

@@ -39,6 +39,8 @@ def panel_from_frames(
     start: str | None = None,
     end: str | None = None,
     date_format: str | None = None,
+    decimal: str | None = None,
+    missing: Sequence[str | float] = (),
     duplicates: str = "refuse",
     title: str = "",
 ) -> xr.Dataset:
@@ -69,6 +71,8 @@ def panel_from_frames(
         start: The first month, as YYYY-MM. By default the first that all frames cover.
         end: The last month with returns. A row for the month after it follows, to be forecast.
         date_format: A `strptime` format for dates in ambiguous text.
+        decimal: "." or ",", for numbers in ambiguous text.
+        missing: Words or numbers that stand for a missing value.
         duplicates: "refuse" two different rows for one month, or keep the "first" or the "last".
         title: What reports call the panel.
 
@@ -81,7 +85,12 @@ def panel_from_frames(
     def add(name: str, frame: Any, **keys: Any) -> list[str]:
         """Make a frame a source, and return a formula for each of its columns."""
         frames[name] = _with_keys_as_columns(name, frame, date, keys.get("asset"))
-        common = {"date": date, "date_format": date_format, "duplicates": duplicates}
+        common: dict[str, Any] = {
+            "date": date,
+            "date_format": date_format,
+            "duplicates": duplicates,
+        }
+        common |= {"decimal": decimal, "missing": missing}
         sources[name] = {"kind": "table", "file": f"the frame {name}"} | common | keys
         columns = FrameTable(name, frames[name]).names
         return [f"{name}.{column}" for column in columns if not matches(date, [column])]
@@ -134,7 +143,7 @@ def panel_from_frames(
     readers = {name: TableReader(name, source, Path()) for name, source in recipe.sources.items()}
     for name, reader in readers.items():
         reader.tables = [FrameTable(reader.origin, frames[name])]
-        reader.key = ""
+        reader.key, reader.units_key = "", "units" if name == "assets" else "factor_units"
     panel = assemble(Plan(recipe, readers)).compute(scheduler="synchronous")
     check_block(panel).check()
     return panel

@@ -1,6 +1,7 @@
 """The one table reader: chosen columns of any table, as typed arrays."""
 
 import datetime
+import re
 from collections import Counter
 from collections.abc import Hashable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -14,12 +15,20 @@ import pyarrow.compute as pc
 from twopass.errors import DataError
 from twopass.sources import limits
 from twopass.sources.files.dates import day_first_evidence, parse_date, serial_evidence
-from twopass.sources.files.header import Table, fold
-from twopass.sources.files.numbers import BadCell, decimal_evidence, is_text, parse_numbers, plain
+from twopass.sources.files.header import Table, fold, identifier
+from twopass.sources.files.numbers import (
+    MISSING_WORDS,
+    BadCell,
+    decimal_evidence,
+    is_text,
+    parse_numbers,
+    plain,
+)
 from twopass.sources.recipe import Source
 
 NO_DATE = np.iinfo(np.int32).max
 NO_LABEL = -1
+_WHOLE_NUMBER = re.compile(r"'?(\d{1,3}([,.'\s]\d{3})+|\d{1,30})([.,]0+)?")
 
 
 @dataclass(frozen=True)
@@ -275,13 +284,12 @@ def _flags(cells: pa.Array, wanted: tuple[str, ...]) -> np.ndarray:
 
 
 def _label_code(spec: Label, text: str) -> int:
-    if spec.optional and fold(text) in ("", ".", "na", "nan", "null"):
+    if spec.optional and fold(text) in MISSING_WORDS:
         return NO_LABEL
     if not text:
         raise BadCell(text, "in a row that has other values")
     if spec.numeric:
-        digits = text.removeprefix("'").removesuffix(".0").removesuffix(",0")
-        if not digits.isdecimal():
+        if not (found := _WHOLE_NUMBER.fullmatch(text)):
             raise BadCell(text, "which is not a whole number")
-        text = digits.lstrip("0") or "0"
-    return spec.codes.setdefault(text, len(spec.codes))
+        text = str(int(re.sub(r"\D", "", found[1])))
+    return spec.codes.setdefault(identifier(text), len(spec.codes))

@@ -1,5 +1,6 @@
 """What every table offers, and how its header and its columns are found."""
 
+import unicodedata
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator, Sequence
 from functools import cached_property
@@ -14,7 +15,13 @@ BATCH_ROWS = 100_000
 
 def fold(name: object) -> str:
     """A name as it is compared: without case, padding or invisible marks."""
-    return " ".join(str(name).replace("\ufeff", "").replace("\u200b", "").split()).casefold()
+    text = unicodedata.normalize("NFKC", str(name)).replace("\ufeff", "").replace("\u200b", "")
+    return " ".join(text.split()).casefold()
+
+
+def identifier(text: str) -> str:
+    """An asset's label: as written, with one code for each accented letter."""
+    return unicodedata.normalize("NFC", text)
 
 
 def matches(name: str, names: Iterable[str]) -> list[str]:

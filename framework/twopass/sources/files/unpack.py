@@ -117,6 +117,21 @@ class File:
         """How far into the file, packed as it is on disk, the reading has come."""
         return self._open[0].tell() / self.path.stat().st_size if self._open else 0.0
 
+    def has_assumed_encoding(self) -> bool:
+        """Whether this is text that is not UTF-8, and nothing says what it is."""
+        if self.encoding or not self.path.is_file() or self.format() != "text":
+            return False
+        if _marked_encoding(self._head()):
+            return False
+        decoder = codecs.getincrementaldecoder("utf-8")()
+        with self.stream() as stream:
+            try:
+                while piece := stream.read(1 << 24):
+                    decoder.decode(piece)
+            except UnicodeDecodeError:
+                return True
+        return False
+
     def format(self) -> str:
         """What the content is, whatever the name says."""
         head = self._head()

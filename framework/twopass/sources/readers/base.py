@@ -82,6 +82,7 @@ class Reader(ABC):
     def __init__(self, name: str, source: Source, folder: Path) -> None:
         self.name, self.source, self.folder = name, source, folder
         self.key = f"sources.{name}."
+        self.units_key = f"{self.key}units"
         self.ledger = Ledger()
         paths = [source.file] if isinstance(source.file, str) else source.file
         self.files = [self.file(path, source.sheet) for path in paths]

@@ -41,11 +41,11 @@ _CIZ_MAJOR_EXCHANGE = {
 
 def valid_returns(values: np.ndarray) -> np.ndarray:
     """-66, -99 and the like are codes; -1 is a total loss."""
-    return np.where(values >= -1, values, np.nan)
+    return np.where((values >= -1) & (values < np.inf), values, np.nan)
 
 
 def positive(values: np.ndarray) -> np.ndarray:
-    return np.where(values > 0, values, np.nan)
+    return np.where((values > 0) & (values < np.inf), values, np.nan)
 
 
 def _all_set(*flags: np.ndarray) -> np.ndarray:

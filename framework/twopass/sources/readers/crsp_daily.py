@@ -61,8 +61,7 @@ class CrspDailyReader(Reader):
             )
         if sums["rows"].max() == 1:
             raise DataError(f"{self.origin} has one row a month: it is not CRSP's daily file.")
-        with np.errstate(all="ignore"):
-            values = {column: self._finish(column.name, sums) for column in columns}
+        values = {column: self._finish(column.name, sums) for column in columns}
         return Rows(list(codes), assets, months, values)
 
     def _one_a_day(self, batch: Batch, codes: dict[str, int]) -> Batch:
@@ -111,13 +110,13 @@ def _terms(batch: Batch, wanted: Collection[str]) -> Batch:
         "calendar": np.left_shift(1, day).astype(np.uint32),
     }
     if "ret" in batch:
-        known = batch["ret"] >= -1
+        known = ~np.isnan(valid_returns(batch["ret"]))
         r = np.nan_to_num(valid_returns(batch["ret"]))
     if "volatility" in wanted:
         terms |= {"returns": known.astype(np.int32), "r": r, "rr": r * r}
     if "suv" in wanted:
         volume = batch["volume"] * positive(batch["share_factor"])
-        known = known & (volume >= 0)
+        known = known & (volume >= 0) & (volume < np.inf)
         u, d, v = (np.where(known, x, 0.0) for x in (np.maximum(r, 0), np.maximum(-r, 0), volume))
         products = (known.astype(np.int32), u, d, v, u * u, d * d, v * v, u * v, d * v)
         terms |= dict(zip(_SUV_SUMS, products, strict=True))

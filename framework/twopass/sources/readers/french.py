@@ -11,7 +11,7 @@ from twopass.errors import DataError, SettingsError
 from twopass.sources.files.dates import months_of_days
 from twopass.sources.files.fields import Batch, Date, Field, FieldReader, Number, concatenate
 from twopass.sources.files.french_blocks import Block, read_blocks, with_title
-from twopass.sources.files.header import fold
+from twopass.sources.files.header import fold, identifier
 from twopass.sources.files.tables import CellTable
 from twopass.sources.files.unpack import File
 from twopass.sources.readers.base import Column, Reader, Rows, look_up, pack, unpack
@@ -168,8 +168,17 @@ class FrenchPortfolioReader(FrenchReader):
             months, cells = self._read_block(file, block, block.names, [column], outcomes)
             # Names such as "SMALL LoBM" repeat across files.
             prefix = f"{file.path.name.split('.')[0]}/" if len(self.files) > 1 else ""
+            names = self._blocks[file][0].names
+            spelling = {fold(name): identifier(name) for name in names}
+            if strangers := [name for name in block.names if fold(name) not in spelling]:
+                raise DataError(
+                    f"{file}: {strangers[0]!r}, in the block {block.title[:80]!r}, is not one of "
+                    "the portfolios of the first block."
+                )
             for name, values in zip(block.names, cells, strict=True):
-                asset = np.full(len(months), codes.setdefault(prefix + name, len(codes)))
+                asset = np.full(
+                    len(months), codes.setdefault(prefix + spelling[fold(name)], len(codes))
+                )
                 present = ~np.isnan(values)
                 yield {"key": pack(asset, months)[present], "value": values[present]}
 

@@ -59,11 +59,10 @@ class GoyalWelchReader(PublishedReader):
         values = {}
         for column in columns:
             first, *rest = (rows.values[part] for part in parts[column])
-            with np.errstate(all="ignore"):
-                if column.name == "dp":
-                    values[column] = np.log(first / rest[0])
-                else:
-                    values[column] = first - rest[0] if rest else first
+            if column.name == "dp":
+                values[column] = np.log(first / rest[0])
+            else:
+                values[column] = first - rest[0] if rest else first
         rows.values = values
         return rows
 

@@ -18,7 +18,7 @@ from twopass.sources.files.fields import (
     Number,
     concatenate,
 )
-from twopass.sources.files.header import Table, matches
+from twopass.sources.files.header import Table, identifier, matches
 from twopass.sources.readers.base import Column, Reader, Rows, field_of
 from twopass.sources.recipe import Source
 
@@ -130,7 +130,10 @@ class TableReader(Reader):
             raise SettingsError(f"{column} is a wide table, which holds numbers and no text.")
         for table in self.tables:
             assets = self._value_columns(table, [*self.date_columns(), *self.source.where])
-            numbers = np.array([codes.setdefault(asset, len(codes)) for asset in assets], np.int32)
+            limits.check_limit(len(assets), limits.ASSETS, f"Assets in {table.origin}", "Split it.")
+            numbers = np.array(
+                [codes.setdefault(identifier(a), len(codes)) for a in assets], np.int32
+            )
             fields = self._date_fields() | {i: Number(a, unit) for i, a in enumerate(assets)}
             reader = FieldReader(table, self.source, self.key, self.ledger)
             for batch in map(self._dated, reader.batches(fields, self.source.where)):
