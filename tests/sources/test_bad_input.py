@@ -153,6 +153,12 @@ def test_decimals_declared_as_percent(tmp_path):
         build_table(tmp_path, with_dates(*MONTHS), TABLE.replace("decimal", "percent"))
 
 
+def test_a_mistyped_year_within_the_limits_shows_in_the_audit(tmp_path):
+    panel = build_table(tmp_path, GOOD + "A,216304,0.01,8\n")
+    assert panel.attrs["audit"]["end"] == "1970-12"
+    assert "Months without any return: 93, from 1963-04." in format_audit(panel)
+
+
 def test_a_gap_in_the_factors(tmp_path):
     write(tmp_path / "ff.csv", french_factors(months=MONTHS.delete(1)))
     with pytest.raises(DataError, match="gap: the factor 'Mkt-RF'.*ff.csv.*1963-02"):

@@ -174,6 +174,13 @@ def test_daily_rows_stream_in_any_order(market, panel, tmp_path, monkeypatch, or
     assert found.attrs["audit"]["sources"]["daily"]["dropped"] == {"repeated": len(market.daily)}
 
 
+def test_ciz_delistings_without_their_return_are_counted(market, tmp_path):
+    monthly = wrds.ciz_monthly(market).replace({"mthdelflg": {"P": "M"}})
+    wrds.export(market, tmp_path, ciz=True, crsp_monthly=monthly)
+    notes = wrds.build_shipped(tmp_path).attrs["audit"]["sources"]["crsp"]["notes"]
+    assert notes == ["Delistings whose return is not in MthRet (flag G or M): 1."]
+
+
 def test_overlapping_daily_files_are_refused(market, tmp_path):
     wrds.export(market, tmp_path)
     twice = '["wrds/crsp_daily.csv.gz", "wrds/crsp_daily.csv.gz"]'

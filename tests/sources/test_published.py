@@ -116,6 +116,10 @@ def test_fred_needs_its_lag_and_skips_holidays(tmp_path):
         build_table(tmp_path, LONG, source, 'instruments = ["DGS10"]')
     panel = build_table(tmp_path, LONG, source + "lag = 1", 'instruments = ["DGS10"]')
     assert list(panel["instruments"].values[:, 0]) == [4.0, 4.2, 4.3]
+    assert panel.attrs["audit"]["forecast_month"] == "1963-03"
+    panel = build_table(
+        tmp_path, LONG, source + "lag = 1", 'instruments = ["DGS10"]\nend = "1963-03"'
+    )
     assert "There is no row to forecast: 1963-04 lacks DGS10" in panel.attrs["audit"]["notes"][0]
 
 

@@ -111,16 +111,18 @@ class _Assembly:
             "instrument": plan.instruments,
         }
         series: dict[str, dict[str, np.ndarray]] = {group: {} for group in groups}
-        described = {}
+        described, instruments = {}, set()
         for group, formulas in groups.items():
             for name, formula in formulas.items():
+                label = f"the {group} {name!r} ({checks.describe(plan, formula)})"
                 if group == "instrument":
                     values = self.evaluator.predictor(formula)
+                    instruments.add(label)
                 else:
                     values = self.evaluator.outcome(formula)
                     checks.check_units(plan, formula, values, is_rate=group == "rate")
                 series[group][name] = values
-                described[f"the {group} {name!r} ({checks.describe(plan, formula)})"] = values
+                described[label] = values
         spans = {
             checks.describe(plan, plan.returns): (
                 int(return_months.min()),
@@ -132,6 +134,10 @@ class _Assembly:
                 raise DataError(f"There is no month in which {name} has a value.")
             spans[name] = first + int(known[0]), first + int(known[-1])
         self.start, self.end = checks.choose_months(plan, spans)
+        outcome_ends = [last for name, (_, last) in spans.items() if name not in instruments]
+        if self.recipe.end is None and self.start < self.end < min(outcome_ends):
+            # The instruments cut the returns short anyway, so their last row is to be forecast.
+            self.end -= 1
         for name, values in described.items():
             checks.check_no_gap(name, values[self.start - first : self.end + 1 - first], self.start)
         return series
@@ -270,6 +276,9 @@ class _Assembly:
                 f"No eligible asset has a return in {checks.describe(plan, plan.returns)}. "
                 "An asset needs a row in the month before: is the table monthly?"
             )
+        self.notes += checks.months_without_returns(
+            grid.months[~np.isnan(returns)], self.start, self.end
+        )
         self.notes += checks.signs_of_look_ahead(layers, returns)
         if not observed.any():
             self.notes.append("No eligible asset has a return and every characteristic at once.")

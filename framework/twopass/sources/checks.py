@@ -114,3 +114,10 @@ def signs_of_look_ahead(layers: Mapping[str, np.ndarray], returns: np.ndarray) -
                     f"Check the lag of {name}: its correlation with the return that it should "
                     f"only predict is {correlation:.2f}."
                 )
+
+
+def months_without_returns(months: np.ndarray, start: int, end: int) -> Iterator[str]:
+    """A note on empty months, which a lost file or one mistyped year can cause."""
+    empty = np.flatnonzero(np.bincount(months - start, minlength=end - start + 1) == 0)
+    if empty.size:
+        yield f"Months without any return: {empty.size:,}, from {month_text(start + empty[0])}."

@@ -134,7 +134,7 @@ class CrspReader(Reader):
         return Rows(list(codes), rows["asset"], rows["month"], {c: rows[c] for c in columns}, ~gone)
 
     def _derive(self, batch: Batch, columns: Sequence[Column]) -> Batch:
-        kept = ("asset", "day", "DLRET", "DLSTCD", "stays")
+        kept = ("asset", "day", "DLRET", "DLSTCD", "stays", "unpaid")
         derived: Batch = {name: batch[name] for name in kept if name in batch}
         derived["month"] = months_of_days(batch["day"])
         if "VOL" in batch:
@@ -158,7 +158,8 @@ class CrspReader(Reader):
                     f"{self.origin} is in the CIZ layout, whose MthRet already holds the delisting "
                     f"return. Remove {self.key}delistings and missing_delisting_return."
                 )
-            return {"stays": Flag("MthDelFlg", ("N",))} if table.find("MthDelFlg") else {}
+            flags = {"stays": ("N",), "unpaid": ("G", "M")} if table.find("MthDelFlg") else {}
+            return {name: Flag("MthDelFlg", codes) for name, codes in flags.items()}
         if choice is False:
             if fills:
                 raise SettingsError(f"{self.key}missing_delisting_return needs delistings.")
@@ -209,6 +210,10 @@ class CrspReader(Reader):
         """Compound delisting returns into the month's return, and say which rows are last ones."""
         absent = np.full(len(rows["month"]), np.nan)
         if self._is_ciz:
+            if unpaid := (rows.get("unpaid", absent) == 1).sum():
+                self.ledger.notes.append(
+                    f"Delistings whose return is not in MthRet (flag G or M): {unpaid:,}."
+                )
             return np.asarray(rows.get("stays", absent) == 0)
         final, code = valid_returns(rows.get("DLRET", absent)), rows.get("DLSTCD", absent)
         gone = ~np.isnan(final) | (code >= 200)
