@@ -79,6 +79,14 @@ class Location:
         except FileNotFoundError:
             return []
 
+    def chunk_bytes(self) -> int:
+        """The size of a Zarr array's chunks together."""
+        filesystem, path = self._filesystem()
+        files = filesystem.ls(path, detail=True) if self.exists() else []
+        return sum(
+            f["size"] for f in files if f["name"].rsplit("/", 1)[-1].replace(".", "").isdigit()
+        )
+
     def read(self) -> bytes:
         filesystem, path = self._filesystem()
         return bytes(filesystem.cat_file(path))

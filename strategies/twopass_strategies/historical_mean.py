@@ -33,4 +33,4 @@ def _mean_of_months(totals: Arrays, shared: Arrays) -> Arrays:
     months = totals["count"] > 0
     if not months.any():
         raise FitError("No asset is observed.")
-    return {"mean": np.mean(totals["total"][months] / totals["count"][months])}
+    return {"mean": np.asarray(np.mean(totals["total"][months] / totals["count"][months]))}

@@ -5,7 +5,9 @@ import warnings
 import zlib
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import lru_cache
 from typing import Any
+from uuid import uuid4
 
 import numpy as np
 import xarray as xr
@@ -24,6 +26,7 @@ class StoredBlock:
     """A store's path and a slice: the task reads the block itself."""
 
     store: Location
+    visit: str  # tells one run's view of the store from another's
     assets: slice
     checksum: int | None = None
 
@@ -33,10 +36,17 @@ def load(block: StoredBlock | xr.Dataset) -> xr.Dataset:
         with reading("The panel"):
             return block.compute(scheduler="synchronous")
     with reading(block.store):
-        data = conform(open_dataset(block.store, chunks=None).isel(asset=block.assets).load())
+        data = _opened(block.store, block.visit).isel(asset=block.assets).compute()
+        data = conform(data)
     if block.checksum not in (None, checksum(data)):
         raise StorageError(f"{block.store} changed during the run. Run the campaign again.")
     return data
+
+
+@lru_cache(maxsize=2)
+def _opened(store: Location, visit: str) -> xr.Dataset:
+    """Opening reads every asset's label, which would cost a large panel more than its block."""
+    return open_dataset(store, chunks=None)
 
 
 def join(blocks: Sequence[StoredBlock | xr.Dataset]) -> xr.Dataset:
@@ -71,6 +81,7 @@ class Blocks:
             chunk_size = chunks[1][0] if self.store and chunks else CHUNK_SIZE
         self.slices = asset_slices(self.panel.sizes["asset"], chunk_size)
         self.checksums: list[int] = []
+        self._visit = uuid4().hex
         self._sent: dict[int, Handle] = {}
 
     def __len__(self) -> int:
@@ -84,7 +95,7 @@ class Blocks:
     def argument(self, index: int, runner: Runner) -> Handle:
         """What a task passes to `load`."""
         if self.store is not None:
-            block = StoredBlock(self.store, self.slices[index])
+            block = StoredBlock(self.store, self._visit, self.slices[index])
             return replace(block, checksum=self.checksums[index]) if self.checksums else block
         if index in self._sent:
             return self._sent[index]

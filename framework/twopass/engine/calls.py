@@ -132,9 +132,12 @@ def _arrays(
 
 
 def _numbers(value: Any, what: str, assets: np.ndarray | None) -> np.ndarray:
-    if assets is not None and (labels := _labels(value)) is not None:
-        if len(labels) == len(assets) and list(labels) != list(assets):
-            raise StrategyError(f"{what} has labels other than the given assets, in their order.")
+    if type(value) is np.ndarray and value.dtype.kind == "f":
+        return value
+    labels = _labels(value)
+    comparable = labels is not None and assets is not None and len(labels) == len(assets)
+    if comparable and not np.array_equal(np.asarray(labels), np.asarray(assets)):
+        raise StrategyError(f"{what} has labels other than the given assets, in their order.")
     try:
         values = np.asarray(np.ma.filled(value, np.nan) if np.ma.isMaskedArray(value) else value)
     except (TypeError, ValueError) as error:

@@ -146,7 +146,10 @@ def _problem(
     revision: str, parcels: list[Parcel], store: Location | None, token: Location | None
 ) -> str:
     if revision != framework_revision():
-        return f"has another version of twopass: it is numbered {__version__} too, but its code differs"
+        return (
+            f"has another version of twopass: it is numbered {__version__} too, but its code "
+            "differs"
+        )
     if store is not None:
         try:
             open_dataset(store, chunks=None)

@@ -1,4 +1,4 @@
-"""The three kinds of strategy. An author subclasses one, and writes no Dask and no file handling."""
+"""The three kinds of strategy. Their authors write no Dask and no file handling."""
 
 from abc import abstractmethod
 from collections.abc import Callable, Mapping, Sequence

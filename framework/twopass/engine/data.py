@@ -1,6 +1,6 @@
 """What a strategy is handed. All arrays are read-only copies of what may be known."""
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -12,8 +12,7 @@ class _Named:
     characteristic_names: tuple[str, ...]
 
     def __post_init__(self) -> None:
-        for field in fields(self):
-            value = getattr(self, field.name)
+        for value in vars(self).values():
             if isinstance(value, np.ndarray):
                 value.flags.writeable = False
 

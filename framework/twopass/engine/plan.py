@@ -15,7 +15,10 @@ from twopass.engine.splits import Model, Refit, Split, Variables, refits_of, var
 from twopass.engine.steps import Job
 from twopass.engine.two_pass import TwoPass
 from twopass.errors import SettingsError, suggest
+from twopass.model.regressors import Regressors
 from twopass.panel.schema import months_of
+
+MAX_REGRESSORS = 5000  # the Gram matrix alone then takes 200 MB
 
 
 @dataclass(frozen=True)
@@ -105,7 +108,14 @@ def window_label(months: np.ndarray, rows: range) -> str:
 
 
 def check_against_model(name: str, strategy: Strategy, variables: Variables) -> None:
-    for factor in strategy.floor if isinstance(strategy, TwoPass) else ():
+    if not isinstance(strategy, TwoPass):
+        return
+    if strategy.conditional and (size := Regressors(**vars(variables)).size) > MAX_REGRESSORS:
+        raise SettingsError(
+            f"Strategy {name!r} would have {size:,} regressors, and the limit is "
+            f"{MAX_REGRESSORS:,}. List fewer instruments or characteristics in the model."
+        )
+    for factor in strategy.floor:
         if factor not in variables.factors:
             raise SettingsError(
                 f"Strategy {name!r}: floor names {factor!r}, which is no factor of the model. "

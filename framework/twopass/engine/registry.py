@@ -48,7 +48,7 @@ def resolve(given: StrategyLike, folder: Path | None = None) -> tuple[str, Strat
     """A strategy and its name. Files are found from `folder`."""
     if isinstance(given, Strategy):
         return _default_name(_checked(type(given), type(given).__name__)), given
-    options = dict(given) if isinstance(given, Mapping) else {"use": given}
+    options: dict[str, Any] = dict(given) if isinstance(given, Mapping) else {"use": given}
     name = options.pop("name", None)
     use = options.pop("use", name)
     if use is None:
@@ -170,7 +170,7 @@ def _load_file(path: Path) -> types.ModuleType:
 
 
 def _checked(cls: Any, label: str) -> type[Strategy]:
-    if not (isinstance(cls, type) and issubclass(cls, tuple(KINDS))):
+    if not (isinstance(cls, type) and issubclass(cls, Strategy) and issubclass(cls, tuple(KINDS))):
         raise StrategyError(
             f"{label} is not a strategy. Subclass twopass.PerAssetStrategy, "
             "twopass.PooledStrategy or twopass.DerivedStrategy."

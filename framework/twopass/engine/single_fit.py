@@ -50,11 +50,17 @@ def run(job: Job, blocks: Blocks, runner: Runner) -> Result:
             if number:
                 tallies = [
                     runner.submit(
-                        _later, job, number, record.shared, i, blocks.argument(i, runner), fitted[i],
+                        _later,
+                        job,
+                        number,
+                        record.shared,
+                        i,
+                        blocks.argument(i, runner),
+                        fitted[i],
                         work=steps.work_of_round(number),
                     )
                     for i in indices
-                ]  # fmt: skip
+                ]
             total = runner.result(runner.reduce(steps.add_tallies, tallies))
             record = _or_raise(steps.finish_round(job, number, record, total))
         arrays = {i: runner.result(fitted[i]) for i in record.blocks}

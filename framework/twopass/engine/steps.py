@@ -212,11 +212,14 @@ def forecast_pooled(job: Job, sample: Sample, rows: range, fitted: object) -> Fo
 def forecast_assets(
     job: Job, sample: Sample, rows: range, fitted: Arrays, shared: Arrays
 ) -> Forecasts:
-    kept = is_kept(fitted["status"])
+    kept, assets, own = is_kept(fitted["status"]), np.zeros(0, dtype=np.intp), fitted
     for row in rows:
-        if (assets := np.flatnonzero(kept & sample.forecastable[row])).size:
-            arguments = (sample.month(row, assets), _rows(fitted, assets), shared)
-            yield row, assets, *call_forecast(job.parcel.strategy, "forecast", *arguments)
+        before, assets = assets, np.flatnonzero(kept & sample.forecastable[row])
+        if not np.array_equal(before, assets):
+            own = _rows(fitted, assets)
+        if assets.size:
+            month = sample.month(row, assets)
+            yield row, assets, *call_forecast(job.parcel.strategy, "forecast", month, own, shared)
 
 
 def as_arrays(forecasts: Forecasts, rows: range, n_assets: int) -> dict[str, np.ndarray]:
@@ -236,4 +239,7 @@ def describe_status(status: np.ndarray) -> str:
 
 
 def _rows(fitted: Arrays, assets: np.ndarray) -> Arrays:
-    return {name: values.take(assets, axis=0) for name, values in fitted.items()}
+    rows = {name: values.take(assets, axis=0) for name, values in fitted.items()}
+    for values in rows.values():
+        values.flags.writeable = False
+    return rows

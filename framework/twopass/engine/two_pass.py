@@ -174,7 +174,8 @@ class TwoPass(PerAssetStrategy):
         plain = factor_means.training_mean(factors, terms)
         if means.shape != plain.shape or not np.isfinite(means).all():
             raise StrategyError(
-                f"factor_means must return finite numbers of shape {plain.shape}, not {means.shape}."
+                f"factor_means must return finite numbers of shape {plain.shape}, not "
+                f"{means.shape}."
             )
         weight = self.shrinkage
         if isinstance(weight, str):
@@ -242,7 +243,8 @@ class PenalisedTwoPass(TwoPass):
         delta_ratio: The grid's smallest penalty over its largest.
         criterion: "aic", "bic", "aicc", or a function from an array of degrees of freedom and
             the number of months to what is added to `T log(RSS / T)`.
-        df: Count as degrees of freedom the free columns and the selected "columns" or "groups".
+        df: The degrees of freedom are the selected "columns"; "duplicated" counts a column once
+            for each active group that holds it.
         max_df_share: Stop at the first point with more degrees of freedom than this share of
             the months. None or false removes the rule.
         patience: Stop after this many points in a row lie more than `margin` above the best.
@@ -261,7 +263,7 @@ class PenalisedTwoPass(TwoPass):
     n_deltas: int = Field(default=Penalty.n_deltas, ge=2)
     delta_ratio: float = Field(default=Penalty.delta_ratio, gt=0, lt=1)
     criterion: CriterionOption = "aic"
-    df: Literal["columns", "groups"] = "columns"
+    df: Literal["columns", "duplicated"] = "columns"
     max_df_share: Annotated[Annotated[float, Field(gt=0)] | None, _Removable] = Penalty.max_df_share
     patience: Annotated[Annotated[int, Field(ge=1)] | None, _Removable] = Penalty.patience
     margin: float = Field(default=Penalty.margin, ge=0)
@@ -279,7 +281,7 @@ class PenalisedTwoPass(TwoPass):
             n_deltas=self.n_deltas,
             delta_ratio=self.delta_ratio,
             criterion=_criterion(self.criterion),
-            count_groups=self.df == "groups",
+            count_duplicates=self.df == "duplicated",
             max_df_share=self.max_df_share,
             patience=self.patience,
             margin=float(self.margin),

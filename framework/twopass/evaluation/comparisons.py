@@ -21,7 +21,8 @@ _TEST_COLUMNS = [
     "kernel", "lags", "fixed_b_statistic", "df", "p_value", "few_years",
 ]  # fmt: skip
 _SET_COLUMNS = [
-    *CELL, "horizon", "n", "p_value_textbook", "block_length", "df", "p_value", "in_set", "few_years"
+    *CELL, "horizon", "n", "p_value_textbook", "block_length", "df", "p_value", "in_set",
+    "few_years",
 ]  # fmt: skip
 SET_LEVEL = 0.1
 

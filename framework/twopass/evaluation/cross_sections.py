@@ -5,6 +5,7 @@ A task reads a few months of one strategy at a time, so no process holds a whole
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 import pandas as pd
@@ -19,6 +20,7 @@ from twopass.storage import Location
 
 PORTFOLIO = ["forecast", "realized", "n_assets", "n_missing"]
 STOCKS = ["squared_errors", "squared_returns", "rank_correlation"]
+_CACHED_VALUES = 2_000_000  # each forecast is needed twice; a large panel's is read twice
 _TIE = 13  # decimals at which forecasts tie, so that rounding cannot order them
 
 
@@ -70,6 +72,7 @@ def _score_months(
             else np.zeros(len(realized))
         )
 
+    @lru_cache(maxsize=max(1, _CACHED_VALUES // realized.size))
     def read(strategy: str) -> np.ndarray:
         with reading(section.location):
             return data["forecast"].sel(strategy=strategy).values

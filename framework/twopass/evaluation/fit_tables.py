@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -24,7 +25,7 @@ STATUS_COLUMNS = [f"n_{name}" for name in STATUS_NAMES[1:]]
 _YEARS = [edge // 12 for edge in HISTORY_EDGES]
 _HISTORIES = [
     f"up to {_YEARS[0]}",
-    *(f"{low} to {high}" for low, high in zip(_YEARS, _YEARS[1:], strict=False)),
+    *(f"{low} to {high}" for low, high in pairwise(_YEARS)),
     f"over {_YEARS[-1]}",
 ]
 _COLUMNS = {

@@ -20,7 +20,7 @@ def degrees_of_freedom(n: int, horizon: int) -> int:
 
 
 def fixed_b_statistic(differences: np.ndarray, horizon: int) -> float:
-    """A mean over its standard error. Student's t, with `degrees_of_freedom`, if the mean is 0."""
+    """A mean over its standard error: Student's t with `degrees_of_freedom` if the mean is 0."""
     count = degrees_of_freedom(len(differences), horizon)
     if count < 1:
         return np.nan
@@ -28,7 +28,7 @@ def fixed_b_statistic(differences: np.ndarray, horizon: int) -> float:
 
 
 def diebold_mariano(differences: np.ndarray, horizon: int) -> tuple[float, float, str]:
-    """The statistic with Harvey, Leybourne and Newbold's correction, its two-sided p, its kernel."""
+    """The statistic as Harvey, Leybourne and Newbold correct it, its two-sided p, its kernel."""
     n = len(differences)
     if n <= horizon:
         return np.nan, np.nan, ""
@@ -72,9 +72,7 @@ def confidence_set_bootstrap(losses: np.ndarray, horizon: int, seed: int) -> np.
         from arch.bootstrap import MCS
 
         length = block_length(len(losses), horizon)
-        procedure = MCS(
-            losses, size=0.1, reps=_BOOTSTRAPS, block_size=length, method="R", seed=seed
-        )
+        procedure = MCS(losses, size=0.1, reps=_BOOTSTRAPS, block_size=length, seed=seed)
         try:
             procedure.compute()
         except (ArithmeticError, IndexError, RuntimeError, ValueError):  # losses a constant apart

@@ -1,6 +1,7 @@
 """Estimates of F in E[f_t] = F Z, each from factors of (T, K) and terms of (T, P)."""
 
 from collections.abc import Callable
+from itertools import pairwise
 
 import numpy as np
 
@@ -68,7 +69,7 @@ def tuned_shrinkage(estimate: FactorMeans, factors: np.ndarray, terms: np.ndarra
         np.linspace(len(factors) // 2, len(factors), _VALIDATION_FOLDS + 1, dtype=int)
     )
     gain = size = 0.0
-    for start, stop in zip(edges[:-1], edges[1:], strict=True):
+    for start, stop in pairwise(edges):
         mean = factors[:start].mean(axis=0)
         tilt = (terms[start:stop] @ estimate(factors[:start], terms[:start]).T - mean) / spread
         gain += float((tilt * (factors[start:stop] - mean) / spread).sum())

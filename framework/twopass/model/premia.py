@@ -25,7 +25,9 @@ def instrument_scaling(instruments: np.ndarray, *, standardise: bool, clip: bool
 
 def terms_of(instruments: np.ndarray, shared: Arrays) -> np.ndarray:
     """A constant and the scaled instruments, for one month or many."""
-    clipped = np.clip(instruments, shared["instrument_low"], shared["instrument_high"])
+    clipped = np.minimum(
+        np.maximum(instruments, shared["instrument_low"]), shared["instrument_high"]
+    )
     return with_constant((clipped - shared["instrument_mean"]) / shared["instrument_sd"])
 
 

@@ -53,7 +53,7 @@ class Regression:
         if penalty is not None:
             self._design[1][:, self._memberships == 0] = 0.0
             self._grid = np.geomspace(1.0, penalty.delta_ratio, penalty.n_deltas)
-            self._df = n_free + np.arange(max(n, len(groups)) + 1)
+            self._df = n_free + np.arange(solver.members.size + 1)
         width = solver.gram.shape[1]
         self._x = aligned_zeros(padded(length), width)
         self._asset = (
@@ -145,7 +145,7 @@ class Regression:
         max_df = np.inf if penalty.max_df_share is None else penalty.max_df_share * months
         best, _, largest = solver.walk(
             self._grid,
-            (self._criterion(penalty), float(solver.gram[n, n]), months, penalty.count_groups),
+            (self._criterion(penalty), float(solver.gram[n, n]), months, penalty.count_duplicates),
             (max_df - self.free.size, penalty.patience or penalty.n_deltas, penalty.margin),
             (penalty.tolerance, penalty.max_steps),
         )

@@ -19,7 +19,7 @@ class Regressors:
     instruments: tuple[str, ...] = ()
     characteristics: tuple[str, ...] = ()
 
-    @property
+    @cached_property
     def terms(self) -> tuple[str, ...]:
         return ("const", *self.instruments)
 
@@ -28,7 +28,7 @@ class Regressors:
         """d, the number of columns."""
         return self.n_intercept + len(self.factors) * (len(self.terms) + len(self.characteristics))
 
-    @property
+    @cached_property
     def n_intercept(self) -> int:
         """The number of columns in the first two blocks."""
         return self._n_pairs + len(self.terms) * len(self.characteristics)
@@ -90,8 +90,7 @@ class Regressors:
     def _common(self, factors: np.ndarray, terms: np.ndarray) -> np.ndarray:
         """(T, d): each column without its characteristic, and so the same for all assets."""
         common = np.empty((len(terms), self.size))
-        doubling = 2.0 - np.eye(len(self.terms))
-        common[:, self.term_term] = terms[:, :, None] * terms[:, None, :] * doubling
+        common[:, self.term_term] = terms[:, :, None] * terms[:, None, :] * self._doubling
         common[:, self.term_characteristic] = terms[:, :, None]
         common[:, self.factor_term] = factors[:, :, None] * terms[:, None, :]
         common[:, self.factor_characteristic] = factors[:, :, None]
@@ -105,14 +104,20 @@ class Regressors:
         scaler[self.term_characteristic] = scaler[self.factor_characteristic] = numbers
         return scaler
 
-    @property
+    @cached_property
+    def _doubling(self) -> np.ndarray:
+        return 2.0 - np.eye(len(self.terms))
+
+    @cached_property
     def _n_pairs(self) -> int:
         return len(self.terms) * (len(self.terms) + 1) // 2
 
 
 def with_constant(values: np.ndarray) -> np.ndarray:
     """Put a 1 in front of the last axis."""
-    return np.concatenate([np.ones((*values.shape[:-1], 1)), values], axis=-1)
+    result = np.empty((*values.shape[:-1], values.shape[-1] + 1))
+    result[..., 0], result[..., 1:] = 1.0, values
+    return result
 
 
 def intercepts_and_loadings(
@@ -120,16 +125,19 @@ def intercepts_and_loadings(
 ) -> tuple[np.ndarray, np.ndarray]:
     """One month's a_t, (n,), and b_t, (n, K), from (n, d), (P,) and (n, q)."""
     n_assets, (n_factors, n_terms) = len(coefficients), regressors.factor_term.shape
-    q, first = len(regressors.characteristics), regressors.n_intercept
-    ends = [regressors._n_pairs, first, first + n_factors * n_terms]
-    on_pairs, on_mixed, on_terms, on_characteristics = np.split(coefficients, ends, axis=1)
-    pairs = np.empty(regressors._n_pairs)
-    pairs[regressors.term_term] = np.outer(terms, terms) * (2.0 - np.eye(n_terms))
-    mixed = np.einsum("ism,im->is", on_mixed.reshape(n_assets, n_terms, q), characteristics)
-    loadings = on_terms.reshape(n_assets, n_factors, n_terms) @ terms
-    on_characteristics = on_characteristics.reshape(n_assets, n_factors, q)
-    loadings += np.einsum("ikm,im->ik", on_characteristics, characteristics)
-    return on_pairs @ pairs + mixed @ terms, loadings
+    n_pairs, first, q = regressors._n_pairs, regressors.n_intercept, len(regressors.characteristics)
+    last = first + n_factors * n_terms
+    pairs = np.empty(n_pairs)
+    pairs[regressors.term_term] = terms[:, None] * terms * regressors._doubling
+    intercepts = coefficients[:, :n_pairs] @ pairs
+    on_terms = coefficients[:, first:last].reshape(n_assets, n_factors, n_terms)
+    loadings = np.einsum("iks,s->ik", on_terms, terms)
+    if q:
+        on_mixed = coefficients[:, n_pairs:first].reshape(n_assets, n_terms, q)
+        intercepts += np.einsum("ism,im->is", on_mixed, characteristics) @ terms
+        on_characteristics = coefficients[:, last:].reshape(n_assets, n_factors, q)
+        loadings += np.einsum("ikm,im->ik", on_characteristics, characteristics)
+    return intercepts, loadings
 
 
 def _numbered(first: int, rows: int, columns: int) -> np.ndarray:

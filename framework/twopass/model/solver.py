@@ -24,7 +24,7 @@ class Penalty:
     n_deltas: int = 100
     delta_ratio: float = 1e-4
     criterion: Criterion = aic
-    count_groups: bool = False
+    count_duplicates: bool = False
     max_df_share: float | None = 0.5
     patience: int | None = 5
     margin: float = 20.0
@@ -92,17 +92,15 @@ class PathSolver:
             self._data, self.buffers, grid, criterion, stopping, accuracy, self.beta, rows
         )
 
+    def load(self, gram: np.ndarray, moments: np.ndarray, weights: np.ndarray) -> None:
+        n = self.n_columns
+        self.gram[:n, :n], self.moments[:n], self.weights[:] = gram, moments, weights
+
     def whole_path(
-        self,
-        gram: np.ndarray,
-        moments: np.ndarray,
-        weights: np.ndarray,
-        grid: np.ndarray,
-        tolerance: float = Penalty.tolerance,
+        self, grid: np.ndarray, tolerance: float = Penalty.tolerance
     ) -> tuple[np.ndarray, np.ndarray]:
         """The penalties and the coefficients at every point of `grid`; NaN from a failure on."""
         n = self.n_columns
-        self.gram[:n, :n], self.moments[:n], self.weights[:] = gram, moments, weights
         path = np.zeros((len(grid), n))
         criterion = (np.zeros(n + 1), 1.0, 1, False)
         stopping = (np.inf, len(grid), np.inf)

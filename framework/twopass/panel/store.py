@@ -79,7 +79,14 @@ def open_panel(store: PathLike) -> xr.Dataset:
 def open_dataset(location: Location, *, chunks: Any) -> xr.Dataset:
     """A Zarr store of ours, unchecked."""
     store = location.strict_zarr_store()
-    return xr.open_zarr(store, chunks=chunks, consolidated=False, zarr_format=ZARR_FORMAT)
+    return xr.open_dataset(
+        store,
+        engine="zarr",
+        cache=False,
+        chunks=chunks,
+        consolidated=False,
+        zarr_format=ZARR_FORMAT,
+    )
 
 
 def check_writable(target: Location, *, overwrite: bool) -> None:
@@ -205,10 +212,10 @@ def _check_whole(location: Location) -> None:
                 "`twopass import` or twopass.save_panel."
             )
         check_format(attrs["twopass_format"], PANEL_FORMAT, f"The store {location}")
-    check_chunks(location, attrs["twopass_variables"])
+    _check_chunks(location, attrs["twopass_variables"])
 
 
-def check_chunks(location: Location, variables: list[str]) -> None:
+def _check_chunks(location: Location, variables: list[str]) -> None:
     """Every chunk of the variables has its file."""
     with reading(location):
         store = location.zarr_store(read_only=True)

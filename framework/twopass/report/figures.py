@@ -101,7 +101,7 @@ def forecast_parts(
     horizon: int | None = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """Predicted against realised returns on the strategy's own universe, with the forecast's parts."""
+    """Predicted against realised returns on the own universe, with the forecast's parts."""
     section, ax = Section.of(run, model, split), _axes(ax)
     section.require("portfolio", "strategy", strategy)
     rows = section.rows("portfolio", strategy=strategy, universe="own")
@@ -193,7 +193,7 @@ def premia(
     split: str | None = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """Each strategy's lambda_t for one factor, and the pointwise 95% band of the strategy `band`."""
+    """Each strategy's lambda_t for one factor, with the 95% band of the strategy `band`."""
     section, ax = Section.of(run, model, split), _axes(ax)
     section.require("premia", "factor", factor)
     rows, extra = section.rows("premia", factor=factor), {}

@@ -31,7 +31,7 @@ def line_styles(strategies: Iterable[str]) -> dict[str, dict[str, Any]]:
     names = list(strategies)
     taken = {_USUAL.get(name) for name in names}
     spare = [colour for colour in (*_PALETTE[4:], *_PALETTE[:4]) if colour not in taken]
-    styles = {
+    styles: dict[str, dict[str, Any]] = {
         name: {"color": _USUAL[name], "linestyle": "solid"} for name in names if name in _USUAL
     }
     for i, name in enumerate(name for name in names if name not in _USUAL):

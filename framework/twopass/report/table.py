@@ -88,7 +88,7 @@ def _latex_character(character: str) -> str:
         return _LATEX.get(character, character)
     if character.isspace():
         return " "
-    base, *marks = unicodedata.normalize("NFD", character)
+    base, *marks = list(unicodedata.normalize("NFD", character))
     if base.isascii() and len(marks) == 1 and marks[0] in _LATEX_ACCENTS:
         return f"\\{_LATEX_ACCENTS[marks[0]]}{{{base}}}"
     if greek := _GREEK.fullmatch(unicodedata.name(character, "")):

@@ -70,7 +70,10 @@ def ranking(section: Section) -> Table:
         columns["in_set"] = ("In 90% set", "")
     note = f"{headline.split_description(section.split, section.run.manifest)}."
     if len(rows):
-        note += f" {rows['mean_assets'].iloc[0]:,.0f} common assets a month, {rows['n'].iloc[0]} errors."
+        note += (
+            f" {rows['mean_assets'].iloc[0]:,.0f} common assets a month, {rows['n'].iloc[0]} "
+            "errors."
+        )
     return _table("ranking", f"RMSPE at horizon {section.horizon}", note, rows, columns)
 
 
@@ -94,7 +97,10 @@ def accuracy(section: Section) -> Iterator[Table]:
     years = years.assign(
         year=[f"{r.year} (n = {r.n})" if r.partial else str(r.year) for r in years.itertuples()]
     )
-    note = f"Against zero, at horizon {section.horizon}, on the common universe. A partial year shows its n."
+    note = (
+        f"Against zero, at horizon {section.horizon}, on the common universe. A partial year "
+        "shows its n."
+    )
     for value, title in (("r2", "R² for each year"), ("r2_cumulative", "R² cumulated")):
         yield _pivot(
             value.replace("_", "-"), title, note, years, ["year"], "strategy", value, ".2f"
@@ -114,9 +120,15 @@ def tests(section: Section) -> Iterator[Table]:
         head | {"in_set": ("In set", "")} | p_values,
     )
     columns = {
-        **_STRATEGY, "against": ("Against", ""), **head, "statistic": ("Statistic", ".2f"), **p_values,
-        "df": ("df", ".0f"), "kernel": ("Kernel", ""), "lags": ("Lags", ".0f"),
-    }  # fmt: skip
+        **_STRATEGY,
+        "against": ("Against", ""),
+        **head,
+        "statistic": ("Statistic", ".2f"),
+        **p_values,
+        "df": ("df", ".0f"),
+        "kernel": ("Kernel", ""),
+        "lags": ("Lags", ".0f"),
+    }
     for test, title, side in (
         (
             "diebold-mariano",
@@ -137,24 +149,33 @@ def tests(section: Section) -> Iterator[Table]:
 
 def stocks(section: Section) -> Iterator[Table]:
     columns = {
-        **_STRATEGY, "n": ("Stock-months", ",.0f"), "r2": ("R² vs zero", ".4f"),
-        "rank_correlation": ("Rank correlation", ".4f"), "rank_correlation_sd": ("Its monthly std", ".3f"),
-    }  # fmt: skip
+        **_STRATEGY,
+        "n": ("Stock-months", ",.0f"),
+        "r2": ("R² vs zero", ".4f"),
+        "rank_correlation": ("Rank correlation", ".4f"),
+        "rank_correlation_sd": ("Its monthly std", ".3f"),
+    }
     note = (
         "One month ahead, on the common universe. The rank correlation is the mean over the months."
     )
     yield _table("stock-scores", "Stock-level scores", note, section.rows("stock_scores"), columns)
     scoring, rows = section.run.manifest["scoring"], section.rows("sorts")
     note = (
-        f"{scoring['quantiles']} quantiles, formed before each month's returns are known. Means are decimals a "
+        f"{scoring['quantiles']} quantiles, formed before each month's returns are known. Means "
+        "are decimals a "
         f"month, and Sharpe ratios annual. Net is after {scoring['cost']:g} on each unit traded. "
-        f"A holding whose return goes missing earns an excess return of {scoring['missing_return']:g}."
+        "A holding whose return goes missing earns an excess return of "
+        f"{scoring['missing_return']:g}."
     )
     head = {**_STRATEGY, "weighting": ("Weights", "")}
     figures = {
-        "mean": ("Mean", ".4f"), "sharpe": ("Sharpe", ".2f"), "turnover": ("Turnover", ".2f"),
-        "drawdown": ("Drawdown", ".2f"), "net_mean": ("Net mean", ".4f"), "n_missing": ("Missing", ",.0f"),
-    }  # fmt: skip
+        "mean": ("Mean", ".4f"),
+        "sharpe": ("Sharpe", ".2f"),
+        "turnover": ("Turnover", ".2f"),
+        "drawdown": ("Drawdown", ".2f"),
+        "net_mean": ("Net mean", ".4f"),
+        "n_missing": ("Missing", ",.0f"),
+    }
     is_spread = rows["portfolio"] == LONG_SHORT
     yield _table(
         "long-short", "Top quantile less bottom quantile", note, rows[is_spread], head | figures
@@ -202,15 +223,25 @@ def selection(section: Section) -> Iterator[Table]:
     )
     for number, name in enumerate(selecting, 1):
         yield _pivot(
-            f"variables-by-history-{number}", f"Variables by years of history, {name}",
+            f"variables-by-history-{number}",
+            f"Variables by years of history, {name}",
             f"{when} Percent of kept assets with the variable in some loading.",
-            section.rows("variables_by_history", strategy=name), ["variable"], "years", "selected_pct", ".1f",
-        )  # fmt: skip
+            section.rows("variables_by_history", strategy=name),
+            ["variable"],
+            "years",
+            "selected_pct",
+            ".1f",
+        )
         yield _pivot(
-            f"variables-by-factor-{number}", f"Variables by factor, {name}",
+            f"variables-by-factor-{number}",
+            f"Variables by factor, {name}",
             f"{when} Percent of the assets whose loadings move.",
-            section.rows("variables_by_factor", strategy=name), ["variable"], "factor", "selected_pct", ".1f",
-        )  # fmt: skip
+            section.rows("variables_by_factor", strategy=name),
+            ["variable"],
+            "factor",
+            "selected_pct",
+            ".1f",
+        )
 
 
 def premia(section: Section) -> Iterator[Table]:
@@ -239,18 +270,26 @@ def premia(section: Section) -> Iterator[Table]:
             "factor-means-refits", title, note, means, index, "factor", "refits_pct", ".0f"
         )
     columns = {
-        **_STRATEGY, "factor": ("Factor", ""), "statistic": ("Chi-squared", ".1f"), "df": ("df", ".0f"),
-        "p_value": ("p", ".3f"), "interval": ("Validity", ""),
-    }  # fmt: skip
+        **_STRATEGY,
+        "factor": ("Factor", ""),
+        "statistic": ("Chi-squared", ".1f"),
+        "df": ("df", ".0f"),
+        "p_value": ("p", ".3f"),
+        "interval": ("Validity", ""),
+    }
     note = "In the last fit, with OLS factor means on all instruments and White's covariance."
     yield _table(
         "wald", "Wald tests of constant premia", note, section.rows("wald_tests"), columns, True
     )
     columns = {
-        "parameter": ("Parameter", ""), "factor": ("Factor", ""), "term": ("Term", ""),
-        "estimate": ("Estimate", ".5f"), "std_error": ("Std error", ".5f"),
-        "identified": ("Identified", ""), "interval": ("Validity", ""),
-    }  # fmt: skip
+        "parameter": ("Parameter", ""),
+        "factor": ("Factor", ""),
+        "term": ("Term", ""),
+        "estimate": ("Estimate", ".5f"),
+        "std_error": ("Std error", ".5f"),
+        "identified": ("Identified", ""),
+        "interval": ("Validity", ""),
+    }
     for number, name in enumerate(section.strategies("estimates"), 1):
         rows = section.rows("estimates", strategy=name)
         rows = rows[(rows["estimate"] != 0) | ~rows["identified"]]

@@ -3,6 +3,7 @@
 import html
 from collections.abc import Mapping, Sequence
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -60,7 +61,7 @@ class Fit:
     def arrays(self) -> xr.Dataset:
         """All that the fit keeps, by asset or shared, whatever the strategy."""
         variables = self._variables
-        labels = {
+        labels: dict[str, Any] = {
             "asset": self._assets,
             "factor": variables.factors,
             "instrument": variables.instruments,
@@ -148,7 +149,7 @@ class Fit:
         )
 
     def loadings(self, panel: xr.Dataset) -> xr.DataArray:
-        """b_t, (time, asset, factor), for the panel's months and those of its assets that were fitted.
+        """b_t, (time, asset, factor), for the panel's months and its assets that the fit knows.
 
         NaN where an asset is not kept or cannot be forecast.
         """

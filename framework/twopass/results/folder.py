@@ -8,6 +8,7 @@ from typing import Any
 
 import pandas as pd
 
+from twopass.engine.forecasting import split_location
 from twopass.engine.lock import LOCK_NAME
 from twopass.errors import StorageError
 from twopass.results.csv_files import column_types, from_csv, to_csv
@@ -61,7 +62,8 @@ class RunFolder:
         names = {name for name in names if not name.startswith(f"{_UNFINISHED}.partial")}
         if names and not names & {_UNFINISHED, _FITS}:
             raise StorageError(
-                f"{self.location} holds files that are not a twopass run. Choose a new or empty folder."
+                f"{self.location} holds files that are not a twopass run. Choose a new or empty "
+                "folder."
             )
         if (manifest := self._readable_manifest()) is not None:
             check_format(manifest.get("format"), RUN_FORMAT, f"The run {self.location}")
@@ -100,7 +102,8 @@ class RunFolder:
             content = to_csv(tables[name])
             (self.location / f"{name}.csv").write(content)
             listing[name] = {"sha256": _sha256(content), "columns": column_types(tables[name])}
-        text = json.dumps({"format": RUN_FORMAT, **manifest, "tables": listing}, indent=1)
+        contents = {"tables": listing, "forecast_bytes": self._forecast_bytes(manifest)}
+        text = json.dumps({"format": RUN_FORMAT, **manifest, **contents}, indent=1)
         (self.location / _MANIFEST).write(text + "\n")
         return dict(json.loads(text))
 
@@ -112,12 +115,15 @@ class RunFolder:
             raise StorageError(f"There is no twopass run in {self.location}.")
         if (self.location / _UNFINISHED).exists():
             raise StorageError(
-                f"The run in {self.location} is unfinished. Run the same command again to resume it."
+                f"The run in {self.location} is unfinished. Run the same command again to resume "
+                "it."
             )
         manifest = self._readable_manifest()
         if manifest is None:
             raise self._damaged(_MANIFEST)
         check_format(manifest.get("format"), RUN_FORMAT, f"The run {self.location}")
+        if manifest["forecast_bytes"] != self._forecast_bytes(manifest):
+            raise self._damaged("A chunk of forecasts.zarr")
         return manifest
 
     def read_tables(self, manifest: Manifest) -> dict[str, pd.DataFrame]:
@@ -129,6 +135,10 @@ class RunFolder:
                 raise self._damaged(f"{name}.csv")
             tables[name] = from_csv(content, entry["columns"])
         return tables
+
+    def _forecast_bytes(self, manifest: Manifest) -> int:
+        splits = (split_location(self.forecasts, i) for i in range(len(manifest["splits"])))
+        return sum((split / "forecast").chunk_bytes() for split in splits)
 
     def _damaged(self, name: str) -> StorageError:
         return StorageError(

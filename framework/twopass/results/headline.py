@@ -59,7 +59,10 @@ def split_description(split: str, manifest: Manifest) -> str:
             else "an expanding window"
         )
         trained = f"{len(refits)} fits on {kind}, the first {trained}"
-    return f"{'Scored in sample on' if entry['in_sample'] else 'Tested on'} {first} to {last}; {trained}"
+    return (
+        f"{'Scored in sample on' if entry['in_sample'] else 'Tested on'} {first} to {last}; "
+        f"{trained}"
+    )
 
 
 def limits(tables: Tables, manifest: Manifest) -> list[str]:
@@ -97,7 +100,10 @@ def _trimming(selection: pd.DataFrame) -> Iterator[str]:
         if count:
             yield f"{count:,} first passes of {name} did not converge; those assets are left out."
     if names := list(selection.loc[selection["nu_unidentified"] > 0, "strategy"].unique()):
-        yield f"Some entries of nu are not identified, and are of minimum norm, for {', '.join(names)}."
+        yield (
+            "Some entries of nu are not identified, and are of minimum norm, for "
+            f"{', '.join(names)}."
+        )
 
 
 def _coverage(tables: Tables, manifest: Manifest) -> Iterator[str]:
@@ -124,13 +130,17 @@ def _coverage(tables: Tables, manifest: Manifest) -> Iterator[str]:
         if row.mean_assets < _SMALL_UNIVERSE:
             yield f"The common universe of {where} has only {row.mean_assets:.0f} assets a month."
         if row.n_unscored:
-            yield f"{row.n_unscored} targets of {where} span a month without assets, and have no score."
+            yield (
+                f"{row.n_unscored} targets of {where} span a month without assets, and have no "
+                "score."
+            )
 
 
 def summary(tables: Tables, manifest: Manifest) -> str:
     table, horizon = ranking(tables, manifest), headline_horizon(manifest)
     lines = [
-        f"RMSPE at {horizon} month{'s' * (horizon > 1)}: equally weighted portfolio, common universe"
+        f"RMSPE at {horizon} month{'s' * (horizon > 1)}: equally weighted portfolio, common "
+        "universe"
     ]
     formats = {"rank": ".0f", "rmspe": ".5f", "mape": ".5f", "r2": ".3f", "r2_mean": ".3f"}
     for (model, split), rows in table.groupby(["model", "split"], sort=False):
@@ -140,13 +150,15 @@ def summary(tables: Tables, manifest: Manifest) -> str:
             shown = shown.assign(in_set=["yes" if member else "no" for member in rows["in_set"]])
         lines += [
             "",
-            f"{section_title(model, split, manifest)}: {first['mean_assets']:,.0f} assets a month, {first['n']} errors",
+            f"{section_title(model, split, manifest)}: {first['mean_assets']:,.0f} assets a "
+            f"month, {first['n']} errors",
             f"{split_description(split, manifest)}.",
             plain_table(shown, formats, indent="  "),
         ]
     lines += [
         "",
-        "r2 is against zero, r2_mean against the historical mean; in_set: in the 90% model confidence set.",
+        "r2 is against zero, r2_mean against the historical mean; in_set: in the 90% model "
+        "confidence set.",
     ]
     if found := limits(tables, manifest):
         lines += ["", "Limits", *(f"- {sentence}" for sentence in found)]

@@ -16,7 +16,7 @@ from twopass.engine.splits import Variables, month_text
 from twopass.engine.steps import join_blocks
 from twopass.errors import SettingsError, StrategyError, suggest
 from twopass.panel.schema import labels_of
-from twopass.panel.store import asset_slices, check_chunks, open_dataset, reading
+from twopass.panel.store import asset_slices, open_dataset, reading
 from twopass.results import headline
 from twopass.results.fit import Fit
 from twopass.results.folder import Manifest, RunFolder
@@ -189,7 +189,4 @@ def open_run(folder: PathLike) -> Run:
     An unfinished run, a damaged table, a missing forecast and a newer format raise `StorageError`.
     """
     run_folder = RunFolder(Location.of(folder))
-    manifest = run_folder.read_manifest()
-    for index in range(len(manifest["splits"])):
-        check_chunks(split_location(run_folder.forecasts, index), ["forecast", "realized"])
-    return Run(run_folder, manifest)
+    return Run(run_folder, run_folder.read_manifest())

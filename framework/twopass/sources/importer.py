@@ -8,7 +8,7 @@ from typing import Any
 import xarray as xr
 
 from twopass.panel.store import check_writable, open_panel, save_panel
-from twopass.settings import _decode, read_toml
+from twopass.settings import decode_text, read_toml
 from twopass.sources.assemble import assemble
 from twopass.sources.plan import Plan
 from twopass.sources.readers import READERS, Reader
@@ -48,7 +48,7 @@ def build_panel(
     """The recipe's panel, not yet stored."""
     path = Path(recipe).expanduser()
     settings = Recipe._from_table(read_toml(path), str(path))
-    text = _decode(path.read_bytes()).replace("\r\n", "\n")
+    text = decode_text(path.read_bytes()).replace("\r\n", "\n")
     folder = path.parent / Path(settings.data_dir.replace("\\", "/")).expanduser()
     folder = (folder if data_dir is None else Path(data_dir).expanduser()).resolve()
     readers = {

@@ -1,15 +1,12 @@
 """A campaign from a panel to a run folder."""
 
 import atexit
-import importlib.metadata
 import logging
-import platform
 import shutil
 import tempfile
 import time
 import warnings
 from collections.abc import Mapping, Sequence
-from datetime import UTC, datetime
 from typing import Any, TypeVar
 
 import pandas as pd
@@ -22,7 +19,7 @@ from twopass.engine.fit_store import FitStore
 from twopass.engine.forecasting import CellName, write_forecasts
 from twopass.engine.lock import locked
 from twopass.engine.plan import Cell, Plan
-from twopass.engine.registry import Strategies, describe, resolve_all
+from twopass.engine.registry import Strategies, resolve_all
 from twopass.engine.runner import Runner, active_runner
 from twopass.engine.splits import Model, Split
 from twopass.engine.survey import survey
@@ -34,13 +31,12 @@ from twopass.evaluation.scoring import Scoring
 from twopass.evaluation.tables import mark_in_sample, score_tables
 from twopass.panel.store import write_labelled
 from twopass.results.folder import RunFolder
+from twopass.results.manifest import describe_run
 from twopass.results.run import Run
 from twopass.settings import Settings
 from twopass.storage import Location, PathLike, writing
-from twopass.version import __version__
 
 _log = logging.getLogger("twopass")
-_LIBRARIES = ("numpy", "scipy", "numba", "pandas", "xarray", "zarr", "dask", "arch")
 
 S = TypeVar("S", bound=Settings)
 
@@ -119,12 +115,12 @@ def backtest(
             write_labelled(blocks.common.assign_coords(asset=blocks.panel["asset"]), folder.common)
         marks.append(time.perf_counter())
 
-        manifest = _manifest(plan, cells, failures, blocks, data.fingerprint, marks)
+        manifest = describe_run(plan, cells, failures, blocks, data.fingerprint, marks)
         manifest |= {"scoring": scoring_table, "work": work | {"threads": runner.n_threads}}
         tables = {name: mark_in_sample(table, plan) for name, table in tables.items()}
         run = Run(folder, folder.write_results(tables, manifest))
         folder.mark_finished()
-        if out is not None if report is None else report:
+        if report or (report is None and out is not None):
             from twopass.report.page import write_page
 
             write_page(run, runner)
@@ -175,55 +171,3 @@ def _failure_message(failures: Mapping[CellName, Failure]) -> str:
         f"{len(failures)} of the run's cells failed; see its `failures`. The first is "
         f"{strategy!r} under {model!r} on {split!r}. {first.message}"
     )
-
-
-def _manifest(
-    plan: Plan,
-    cells: Sequence[Cell],
-    failures: Mapping[CellName, Failure],
-    blocks: Blocks,
-    fingerprint: str,
-    marks: Sequence[float],
-) -> dict[str, Any]:
-    def ends(rows: range) -> list[str]:
-        return [str(plan.months[rows[0]]), str(plan.months[rows[-1]])]
-
-    attrs = blocks.panel.attrs
-    stages = zip(("checking", "fitting", "forecasting", "scoring"), marks, marks[1:], strict=False)
-    return {
-        "finished": datetime.now(UTC).isoformat(timespec="milliseconds"),
-        "versions": {"twopass": __version__, "python": platform.python_version()}
-        | {name: importlib.metadata.version(name) for name in _LIBRARIES},
-        "seconds": {stage: round(stop - start, 2) for stage, start, stop in stages},
-        "data": {
-            "fingerprint": fingerprint,
-            "months": ends(range(len(plan.months))),
-            "n_assets": blocks.panel.sizes["asset"],
-            "chunk_size": blocks.slices[0].stop,
-            "simulated": bool(attrs.get("simulated", False)),
-        }
-        | {key: str(attrs.get(key) or "") for key in ("title", "caveat", "country")},
-        "models": {name: vars(variables) for name, variables in plan.models.items()},
-        "splits": {
-            name: split.model_dump(mode="json")
-            | {
-                "test": ends(plan.test_rows(name)),
-                "refits": [ends(r.train) for r in plan.refits[name]],
-            }
-            for name, split in plan.splits.items()
-        },
-        "strategies": {
-            name: describe(parcel.strategy)
-            | {"code": parcel.digest[:16], "combines": plan.sources[name]}
-            for name, parcel in plan.parcels.items()
-        },
-        "cells": [
-            {
-                "name": cell.name,
-                "key": cell.key,
-                "failed": cell.name in failures,
-                "fits": [f"{job.key} {job.assets_key}" for job in cell.jobs],
-            }
-            for cell in cells
-        ],
-    }

@@ -4,7 +4,6 @@ import pickle
 import subprocess
 import sys
 import tempfile
-import warnings
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
@@ -12,16 +11,22 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from twopass.engine.blocks import Blocks
 from twopass.engine.contract import DerivedStrategy, Strategy
+from twopass.engine.fit_store import FitStore
+from twopass.engine.fitting import run_jobs
+from twopass.engine.forecasting import split_location, write_forecasts
 from twopass.engine.parcel import Parcel
-from twopass.engine.registry import StrategyLike, resolve
-from twopass.engine.runner import in_this_process
-from twopass.engine.splits import Split
+from twopass.engine.plan import Plan
+from twopass.engine.registry import StrategyLike, resolve, resolve_all
+from twopass.engine.runner import Runner
+from twopass.engine.splits import Model, Split
 from twopass.engine.two_pass import TwoPass
-from twopass.errors import StrategyError, TwopassError, TwopassWarning
+from twopass.errors import StrategyError, TwopassError
 from twopass.panel.schema import conform, months_of
 from twopass.panel.simulate import simulate_panel
-from twopass.workflows.backtest import backtest
+from twopass.panel.store import open_dataset
+from twopass.storage import Location
 
 _TOLERANCE = 1e-10
 _TEST_MONTHS, _REFIT_EVERY = 12, 6
@@ -43,7 +48,8 @@ def check_strategy(
         raise_on_failure: Raise `StrategyError` if any check fails, as a test would want.
 
     Returns:
-        A row for each check, with the columns `check`, `passed` and `detail`.
+        A row for each check, with the columns `check`, `passed` and `detail`. After a failure of
+        the contract or of repeatability, the other checks are not tried.
     """
     name, strategy = resolve(strategy)
     data = _simulated(strategy) if panel is None else conform(panel).compute()
@@ -74,6 +80,8 @@ def _trials(strategy: Strategy, panel: xr.Dataset) -> Iterator[tuple[str, bool, 
         return
     yield "contract", True, "outputs have the right names, shapes and labels"
 
+    failed = set()
+
     def same(other: xr.DataArray, change: str) -> None:
         _require_same(base, other, change)
 
@@ -82,8 +90,12 @@ def _trials(strategy: Strategy, panel: xr.Dataset) -> Iterator[tuple[str, bool, 
             lambda: same(_forecasts(strategy, panel), "A second run"),
             "a second run gives the same forecasts",
         ),
+        "missing data": (
+            lambda: _leave_holes(strategy, panel),
+            "it forecasts through gaps, late listings and missing characteristics",
+        ),
         "look-ahead": (
-            lambda: _change_the_future(strategy, panel, base),
+            lambda: _change_the_future(strategy, panel, base, holes="missing data" not in failed),
             "changing what was not yet known moves no forecast",
         ),
         "chunking": (
@@ -93,10 +105,6 @@ def _trials(strategy: Strategy, panel: xr.Dataset) -> Iterator[tuple[str, bool, 
         "asset order": (
             lambda: same(_forecasts(strategy, _shuffled(panel)), "Shuffling the assets"),
             "the order of the assets does not matter",
-        ),
-        "missing data": (
-            lambda: _leave_holes(strategy, panel),
-            "it forecasts through gaps, late listings and missing characteristics",
         ),
         "worker": (
             lambda: same(_in_another_process(strategy, panel), "Running in another process"),
@@ -108,7 +116,10 @@ def _trials(strategy: Strategy, panel: xr.Dataset) -> Iterator[tuple[str, bool, 
             trial()
             yield check, True, success
         except TwopassError as error:
+            failed.add(check)
             yield check, False, str(error)
+        if "repeatability" in failed:  # the others compare two runs, and could tell nothing
+            return
 
 
 def _forecasts(
@@ -119,16 +130,22 @@ def _forecasts(
         if isinstance(strategy, DerivedStrategy)
         else ()
     )
-    months = months_of(panel)
+    months, blocks, runner = months_of(panel), Blocks(panel, chunk_size), Runner()
     split = Split(test=(months[-_TEST_MONTHS], months[-1]), refit_every=_REFIT_EVERY)
-    with tempfile.TemporaryDirectory() as out, in_this_process(), warnings.catch_warnings():
-        warnings.simplefilter("ignore", TwopassWarning)
-        strategies = {name: name for name in sources} | {"checked": strategy}
-        run = backtest(panel, strategies, split, out=out, report=False, chunk_size=chunk_size)
-        if len(run.failures):
-            raise StrategyError(run.failures["message"].iloc[0])
-        forecasts = run.forecasts.sel(model="all", split="test", strategy="checked", drop=True)
-        return forecasts.compute(scheduler="synchronous")
+    strategies = resolve_all({source: source for source in sources} | {"checked": strategy})
+    plan = Plan(blocks.panel, strategies, {"test": split}, {"all": Model()})
+    cells = plan.cells("", blocks.slices[0].stop)
+    with tempfile.TemporaryDirectory() as scratch:
+        folder = Location.of(scratch)
+        store = FitStore(folder / "fits", panel.sizes["asset"], blocks.slices[0].stop)
+        failed = run_jobs([job for cell in cells for job in cell.jobs], blocks, store, runner)
+        for failure in write_forecasts(plan, cells, failed, blocks, store, folder, runner)[
+            1
+        ].values():
+            raise StrategyError(failure.message)
+        forecasts = open_dataset(split_location(folder, 0), chunks=None)["forecast"]
+        forecasts = forecasts.sel(model="all", strategy="checked", drop=True).compute()
+    return forecasts.assign_coords(asset=blocks.panel["asset"].values)
 
 
 def _require_same(base: xr.DataArray, other: xr.DataArray, change: str) -> None:
@@ -138,7 +155,8 @@ def _require_same(base: xr.DataArray, other: xr.DataArray, change: str) -> None:
         t, i = np.argwhere(moved)[0]
         raise StrategyError(
             f"{change} moved the forecast of {base['asset'].values[i]!r} for "
-            f"{base['time'].values[t].astype('datetime64[M]')} from {ours[t, i]:.10g} to {theirs[t, i]:.10g}."
+            f"{base['time'].values[t].astype('datetime64[M]')} from {ours[t, i]:.10g} to "
+            f"{theirs[t, i]:.10g}."
         )
 
 
@@ -146,7 +164,9 @@ def _shuffled(panel: xr.Dataset) -> xr.Dataset:
     return panel.isel(asset=np.random.default_rng(0).permutation(panel.sizes["asset"]))
 
 
-def _change_the_future(strategy: Strategy, panel: xr.Dataset, base: xr.DataArray) -> None:
+def _change_the_future(
+    strategy: Strategy, panel: xr.Dataset, base: xr.DataArray, *, holes: bool
+) -> None:
     rng = np.random.default_rng(0)
     for month in (0, _REFIT_EVERY // 2, _REFIT_EVERY + 1):
         row = panel.sizes["time"] - _TEST_MONTHS + month
@@ -164,12 +184,12 @@ def _change_the_future(strategy: Strategy, panel: xr.Dataset, base: xr.DataArray
             values, future = variable.values, variable.values[first:]
             if name == "eligible":
                 values[: row + 1, panel.sizes["asset"] :] = False
-                future[:] = rng.random(future.shape) < 0.8
+                future[:] = rng.random(future.shape) < (0.8 if holes else 1)
             else:
                 future[:] = rng.permutation(future.ravel()).reshape(future.shape) * rng.uniform(
                     0.5, 1.5
                 )
-            if name in ("returns", "characteristics"):
+            if holes and name in ("returns", "characteristics"):
                 future[rng.random(future.shape) < 0.1] = np.nan
         change = f"Changing what was not known at the start of {months_of(panel)[row]}"
         _require_same(base[: month + 1], _forecasts(strategy, changed), change)

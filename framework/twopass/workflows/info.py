@@ -26,7 +26,9 @@ def describe_panel(panel: PanelLike) -> str:
         "Months": f"{known:,}, {months[0]} to {months[known - 1]}",
         "To forecast": str(months[-1]) if known < len(months) else None,
         "Assets": f"{data.sizes['asset']:,}, in blocks of {blocks.slices[0].stop}",
-        "Observed a month": f"{observed.min():,} to {observed.max():,}, median {np.median(observed):,.0f}",
+        "Observed a month": "{:,.0f} to {:,.0f}, median {:,.0f}".format(
+            *np.percentile(observed, [0, 100, 50])
+        ),
         **{
             kind.capitalize(): ", ".join(names) or "none" for kind, names in vars(variables).items()
         },

@@ -26,7 +26,7 @@ def walk(
         buffers: Matrices, vectors and indices to work in.
         grid: Falling, from 1.
         criterion: The penalty for each count of penalised degrees of freedom; the mean square
-            of y; the number of months; and whether the count is of groups, not columns.
+            of y; the number of months; and whether a column counts once for each active group.
         stopping: The largest such count; how many bad points in a row end the walk; and how far
             above the best a bad point lies.
         accuracy: The relative tolerance, and the most Newton steps at a point.
@@ -39,7 +39,7 @@ def walk(
     """
     problem = newton.Problem(data[0], data[1], data[2], data[3], data[4], data[5])
     work = newton.new_work(problem, buffers[0], buffers[1], buffers[2])
-    penalties, mean_square, months, count_groups = criterion
+    penalties, mean_square, months, count_duplicates = criterion
     max_df, patience, margin = stopping
     largest = 0.0
     for group in range(problem.weights.size):
@@ -59,10 +59,12 @@ def walk(
             unexplained -= work.beta[k] * (work.packed_moments[k] + work.alpha[work.columns[k]])
             if path.shape[0]:
                 path[point, work.columns[k]] = work.beta[k]
-        if count_groups:
+        if count_duplicates:
             df = 0
             for k in range(work.counts[newton.GROUPS]):
-                df += work.eta[work.groups[k]] > 0.0
+                group = work.groups[k]
+                for member in range(problem.starts[group], problem.starts[group + 1]):
+                    df += work.eta[group] > 0.0 and work.alpha[problem.members[member]] != 0.0
         if df > max_df:
             return best, point + 1, largest
         score = months * np.log(max(unexplained, 1e-16 * mean_square)) + penalties[df]

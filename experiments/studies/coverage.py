@@ -1,0 +1,59 @@
+"""How often the 95% intervals hold the truth, and the 5% Wald tests reject a true hypothesis.
+
+Panels are unbalanced, with 360 months, and errors of neighbouring assets have correlation 0.5.
+Coverage is the share over all entries that have a standard error.
+"""
+
+import numpy as np
+import pandas as pd
+
+import twopass
+from experiments import panels
+
+# Each strategy meets data for which its model is right: time-varying loadings, constant premia.
+DESIGNS = {
+    "time-invariant": (0.0, True),
+    "hybrid, OLS means": (0.0, True),
+    "hybrid": (0.0, True),
+    "gos": (0.6, False),
+    "aogl": (0.6, False),
+    "aogl, OLS means": (0.6, False),
+}
+
+
+def replication(name: str, n_assets: int, seed: int) -> dict[str, float]:
+    varying, constant_premia = DESIGNS[name]
+    strategy = {"use": name.partition(",")[0], "standardise": False}
+    if "OLS" in name:
+        strategy["factor_means"] = "ols"
+    shape = {"n_assets": n_assets, "time_varying_share": varying, "correlation": 0.5, "seed": seed}
+    panel, truth = twopass.simulate_panel(constant_premia=constant_premia, **shape)
+    fit = twopass.fit(panel, strategy)
+    result = {}
+    for parameter, rows in fit.estimates.dropna(subset="std_error").groupby("parameter"):
+        true = truth["N" if parameter == "nu_unbiased" else parameter].to_series()
+        true = true.loc[list(zip(rows["factor"], rows["term"], strict=True))].to_numpy()
+        result[parameter] = np.mean(np.abs(rows["estimate"] - true) <= 1.96 * rows["std_error"])
+    path = fit.premia()
+    result["lambda_t"] = float(((path.low <= truth.premia) & (truth.premia <= path.high)).mean())
+    if not constant_premia:
+        fit = twopass.fit(twopass.simulate_panel(constant_premia=True, **shape)[0], strategy)
+    if len(tests := fit.wald_tests):
+        rejects = tests["p_value"].to_numpy() < 0.05
+        result |= {"wald_each": rejects[:-1].mean(), "wald_all": float(rejects[-1])}
+    return result
+
+
+def main() -> None:
+    args = panels.study_parser(__doc__).parse_args()
+    sizes, count = ([30], 2) if args.quick else ([25, 100, 500], 300)
+    cases = [
+        (name, n, args.seed * count + i) for name in DESIGNS for n in sizes for i in range(count)
+    ]
+    index = pd.MultiIndex.from_tuples([case[:2] for case in cases], names=["strategy", "assets"])
+    results = pd.DataFrame(panels.replicate(args, replication, cases), index)
+    panels.save(100 * results.groupby(index.names, sort=False).mean(), args.out, "coverage")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,75 @@
+import json
+import shutil
+
+import numpy as np
+import pytest
+import xarray as xr
+
+import twopass
+
+
+def test_round_trip_with_awkward_labels_also_in_plain_xarray(panel, tmp_path):
+    panel = panel.isel(asset=slice(6)).assign_coords(
+        asset=["NA", "TRUE", "001690", "é 日本", "", "nan"]
+    )
+    panel["eligible"].values[:, :2] = panel["returns"].values[:, :2] = False
+    panel["market_cap"].values[:, :2] = np.nan
+    twopass.save_panel(panel, tmp_path / "a b é.zarr", chunk_size=2)
+    opened = twopass.open_panel(tmp_path / "a b é.zarr")
+    assert opened.equals(panel)
+    assert opened["returns"].chunks == ((180,), (2, 2, 2))
+    assert (opened.attrs["twopass_format"], opened.attrs["simulated"]) == (1, True)
+    plain = xr.open_zarr(tmp_path / "a b é.zarr")
+    assert list(plain["asset"].values) == list(panel["asset"].values)
+    np.testing.assert_array_equal(plain["eligible"], panel["eligible"], strict=True)
+    twopass.save_panel(opened.isel(asset=slice(1, None)), tmp_path / "again.zarr", chunk_size=3)
+    assert twopass.open_panel(tmp_path / "again.zarr").equals(panel.isel(asset=slice(1, None)))
+
+
+def test_nothing_is_overwritten_unasked(panel, store, tmp_path):
+    with pytest.raises(twopass.StorageError, match="--overwrite"):
+        twopass.save_panel(panel, store)
+    (tmp_path / "thesis.tex").write_text("mine")
+    for target in (tmp_path, tmp_path / "thesis.tex"):
+        with pytest.raises(twopass.StorageError, match="not a panel store"):
+            twopass.save_panel(panel, target, overwrite=True)
+    with pytest.raises(twopass.DataError):
+        twopass.save_panel(panel.assign(returns=panel["returns"] * 100), store, overwrite=True)
+    assert twopass.open_panel(store).equals(panel)
+    assert sorted(path.name for path in tmp_path.iterdir()) == ["panel.zarr", "thesis.tex"]
+
+
+def test_a_store_can_be_replaced_by_a_slice_of_itself(panel, store):
+    twopass.save_panel(twopass.open_panel(store).isel(asset=slice(5, 20)), store, overwrite=True)
+    assert twopass.open_panel(store).equals(panel.isel(asset=slice(5, 20)))
+
+
+def test_a_missing_chunk_is_an_error_at_opening_and_later(store):
+    opened = twopass.open_panel(store)
+    (store / "returns" / "0.2").unlink()
+    with pytest.raises(twopass.StorageError, match="returns/0.2 is missing"):
+        twopass.open_panel(store)
+    with pytest.raises(twopass.StorageError, match="returns/0.2 .*is missing"):
+        opened.load()
+
+
+def test_a_missing_variable_and_a_truncated_chunk_are_errors(store):
+    chunk = store / "characteristics" / "0.1.0"
+    chunk.write_bytes(chunk.read_bytes()[:-9])
+    with pytest.raises(twopass.StorageError, match="damaged"):
+        twopass.fit(store, "time-invariant")
+    shutil.rmtree(store / "eligible")
+    with pytest.raises(twopass.StorageError, match="'eligible' is missing"):
+        twopass.open_panel(store)
+
+
+def test_absent_unfinished_and_newer_stores_are_refused(store, tmp_path):
+    with pytest.raises(twopass.StorageError, match="no panel store"):
+        twopass.open_panel(tmp_path / "nothing")
+    attributes = json.loads((store / ".zattrs").read_text())
+    (store / ".zattrs").write_text(json.dumps(attributes | {"twopass_format": 2}))
+    with pytest.raises(twopass.StorageError, match="format 2.*Upgrade twopass"):
+        twopass.open_panel(store)
+    (store / ".zattrs").write_text("{}")
+    with pytest.raises(twopass.StorageError, match="never finished"):
+        twopass.open_panel(store)

@@ -1,0 +1,112 @@
+import io
+import subprocess
+import sys
+
+import pandas as pd
+import pytest
+from typer.main import get_command
+from typer.testing import CliRunner
+
+import twopass
+from tests.helpers import cli
+from twopass.cli import app
+
+CAMPAIGN = """panel = "panel.zarr"
+strategies = ["time-invariant", { name = "bic é", use = "aogl", criterion = "bic" }]
+[splits.s]
+test = ["2003-01", "2004-12"]
+"""
+
+
+def test_help_imports_neither_numba_nor_dask():
+    command = [sys.executable, "-X", "importtime", "-m", "twopass", "--help"]
+    lines = subprocess.run(command, capture_output=True, text=True, check=True).stderr.splitlines()
+    imported = {line.rpartition("|")[2].strip() for line in lines}
+    assert "typer" in imported
+    assert not imported & {"numba", "dask", "distributed", "xarray"}
+    assert cli("--version").stdout == f"twopass {twopass.__version__}\n"
+
+
+@pytest.mark.parametrize("name", get_command(app).commands)
+def test_every_command_has_help_with_an_example(name):
+    text = CliRunner().invoke(app, [name, "--help"]).output
+    assert f"twopass {name}" in text.partition("Example:")[2]
+    assert "--quiet" in text and "--verbose" in text
+
+
+def test_run_resume_and_info(store, tmp_path):
+    (tmp_path / "c.toml").write_bytes(CAMPAIGN.replace("\n", "\r\n").encode("utf-16"))
+    arguments = (
+        "run",
+        tmp_path / "c.toml",
+        "--out",
+        tmp_path / "run",
+        "--workers",
+        1,
+        "--no-report",
+    )
+    first = cli(*arguments, "--quiet", cwd="/")
+    assert (first.returncode, first.stderr) == (0, "")
+    assert "bic é" in first.stdout and "The data are simulated" in first.stdout
+    second = cli(*arguments)
+    assert second.stdout == first.stdout
+    assert "Reused 2 of 2 fits" in second.stderr and "Scoring: 100%" in second.stderr
+    assert not set(second.stderr + second.stdout) & {"\x1b", "\r"}
+    info = cli("info", store).stdout
+    assert "180, 1990-01 to 2004-12" in info
+    assert twopass.open_run(tmp_path / "run").manifest["data"]["fingerprint"] in info
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        ("strategies", "stratgies", "unknown key 'stratgies'. Did you mean 'strategies'?"),
+        ("test =", "tset =", "unknown key 'splits.s.tset'. Did you mean 'test'?"),
+        ('"aogl"', '"aolg"', "Did you mean 'aogl'?"),
+        ("2004-12", "2014-12", "outside the panel"),
+        ("panel.zarr", "nothing.zarr", "no panel store"),
+        ('"panel.zarr"', '"C:\\Users\\me"', "single quotes"),
+    ],
+)
+def test_bad_input_gets_one_line(store, tmp_path, old, new, message):
+    (tmp_path / "c.toml").write_text(CAMPAIGN.replace(old, new), encoding="utf-8")
+    done = cli("run", tmp_path / "c.toml", "--out", tmp_path / "run")
+    assert (done.returncode, done.stdout, done.stderr.count("\n")) == (2, "", 1)
+    assert message in done.stderr
+    assert not (tmp_path / "run").exists()
+
+
+def test_a_failed_cell_exits_with_1_after_the_rest_finish(store, tmp_path):
+    (tmp_path / "c.toml").write_text(
+        CAMPAIGN.replace('criterion = "bic"', "min_months = 999"), encoding="utf-8"
+    )
+    done = cli(
+        "run", tmp_path / "c.toml", "--out", tmp_path / "run", "--workers", 1, "--no-report", "-q"
+    )
+    assert done.returncode == 1
+    assert "time-invariant" in done.stdout
+    assert "tracebacks/1.txt" in done.stderr and "Traceback" not in done.stderr
+
+
+def test_forecast(panel, tmp_path):
+    panel["returns"].values[-1] = panel["factors"].values[-1] = float("nan")
+    twopass.save_panel(panel, tmp_path / "p.zarr")
+    arguments = (
+        "forecast",
+        tmp_path / "p.zarr",
+        "--strategy",
+        "hybrid",
+        "--option",
+        "shrinkage=0.5",
+    )
+    table = pd.read_csv(io.StringIO(cli(*arguments, "--factors", "f2").stdout))
+    wanted = twopass.forecast(panel, {"use": "hybrid", "shrinkage": 0.5}, model={"factors": ["f2"]})
+    pd.testing.assert_frame_equal(table, wanted, check_dtype=False)
+    (tmp_path / "next.csv").write_text("mine")
+    assert "--overwrite" in cli(*arguments, "--out", tmp_path / "next.csv").stderr
+    assert (tmp_path / "next.csv").read_text() == "mine"
+
+
+def test_the_library_prints_nothing(panel, capfd):
+    twopass.backtest(panel, ["aogl", "hybrid"], {"s": {"test": ["2002-01", "2004-12"]}})
+    assert tuple(capfd.readouterr()) == ("", "")
