@@ -5,7 +5,7 @@ import warnings
 import zlib
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from typing import Any
 from uuid import uuid4
 
@@ -87,10 +87,10 @@ class Blocks:
     def __len__(self) -> int:
         return len(self.slices)
 
-    @property
+    @cached_property
     def common(self) -> xr.Dataset:
         """The series that all assets share."""
-        return self.panel.drop_vars([*ASSET_VARIABLES, "asset"], errors="ignore").drop_attrs()
+        return _without_attrs(self.panel.drop_vars([*ASSET_VARIABLES, "asset"], errors="ignore"))
 
     def argument(self, index: int, runner: Runner) -> Handle:
         """What a task passes to `load`."""
@@ -99,7 +99,7 @@ class Blocks:
             return replace(block, checksum=self.checksums[index]) if self.checksums else block
         if index in self._sent:
             return self._sent[index]
-        data = self.panel.isel(asset=self.slices[index]).drop_attrs()
+        data = _without_attrs(self.panel.isel(asset=self.slices[index]))
         if runner.client is None:
             return data
         future = _send(data, runner.client)
@@ -107,6 +107,11 @@ class Blocks:
         if not any(variable.chunks for variable in data.data_vars.values()):
             self._sent[index] = future
         return future
+
+
+def _without_attrs(data: xr.Dataset) -> xr.Dataset:
+    data.attrs = {}  # drop_attrs would copy the values too
+    return data
 
 
 def _send(data: xr.Dataset, client: Any) -> Handle:

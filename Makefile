@@ -1,0 +1,55 @@
+# Every target installs what it needs into $(VENV) first.
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+
+# The real files, laid out as README_data.md describes. Tests that read them skip without them.
+DATA ?= $(or $(TWOPASS_DATA),$(wildcard data))
+REAL := $(if $(DATA),runs/stocks.zarr)
+PANEL := $(if $(DATA),--panel $(REAL))
+PYTEST := $(if $(DATA),TWOPASS_DATA="$(abspath $(DATA))") OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 \
+	$(BIN)/python -m pytest -q -n 2 --dist loadfile
+
+.PHONY: demo test test-slow lint bench bench-scale
+
+demo: $(VENV)/.installed
+	$(BIN)/twopass demo
+
+test: $(VENV)/.installed-test
+	$(PYTEST)
+
+test-slow: $(VENV)/.installed-dev
+	$(PYTEST) -m slow
+
+lint: $(VENV)/.installed-dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports --no-cache
+
+bench: $(VENV)/.installed-bench $(REAL)
+	$(BIN)/python -m experiments.benchmarks.speed $(PANEL)
+
+bench-scale: $(VENV)/.installed $(REAL)
+	$(BIN)/python -m experiments.benchmarks.scale $(PANEL)
+
+runs/stocks.zarr: | $(VENV)/.installed
+	$(BIN)/twopass import experiments/recipes/stocks.toml --data-dir "$(DATA)" --out $@
+
+$(VENV)/.installed: pyproject.toml
+	test -x $(BIN)/python || $(PYTHON) -m venv $(VENV)
+	$(BIN)/python -m pip install -q -e .
+	touch $@
+
+$(VENV)/.installed-test: $(VENV)/.installed
+	$(BIN)/python -m pip install -q -e ".[test]"
+	touch $@
+
+$(VENV)/.installed-dev: $(VENV)/.installed-test
+	$(BIN)/python -m pip install -q -e ".[test,dev]"
+	touch $@
+
+$(VENV)/.installed-bench: $(VENV)/.installed
+	$(BIN)/python -m pip install -q -e ".[bench]"
+	$(BIN)/python -m pip install -q --no-deps adelie
+	touch $@

@@ -1,0 +1,143 @@
+import csv
+import re
+from html.parser import HTMLParser
+
+import numpy as np
+import pandas as pd
+import pytest
+from matplotlib.figure import Figure
+
+import twopass
+from tests.report.hostile import NAMES, hostile_run
+from twopass.report import style
+from twopass.report.table import latex_text
+from twopass.results.csv_files import column_types, from_csv, to_csv
+
+
+@pytest.fixture(scope="module")
+def folder(tmp_path_factory):
+    return tmp_path_factory.mktemp("outer") / "a" / "run"
+
+
+@pytest.fixture(scope="module")
+def run(folder):
+    return hostile_run(folder)
+
+
+class Page(HTMLParser):
+    def __init__(self, text):
+        super().__init__()
+        self.tags, self.texts, self.links = set(), set(), set()
+        self.feed(text)
+
+    def handle_starttag(self, tag, attrs):
+        self.tags.add(tag)
+        self.links |= {value for key, value in attrs if key in ("src", "href")}
+
+    def handle_data(self, data):
+        self.texts.add(data)
+
+
+def test_names_stay_text_in_the_page_which_loads_nothing(run, folder):
+    page = Page((folder / "report.html").read_text(encoding="utf-8"))
+    assert {*NAMES, "<img src=x>"} <= page.texts
+    assert "script" not in page.tags and "x" not in page.texts
+    assert all(link.startswith(("#", "data:")) for link in page.links)
+
+
+def test_every_table_and_figure_is_saved_twice_under_a_safe_name(run, folder):
+    assert all(
+        path.is_relative_to(folder) or folder.is_relative_to(path)
+        for path in folder.parents[1].rglob("*")
+    )
+    named = re.findall(
+        r'class="file">([^<]+)<', (folder / "report.html").read_text(encoding="utf-8")
+    )
+    assert len(named) > 30 and all(
+        re.fullmatch("(tables|figures)/[a-z0-9-]+", name) for name in named
+    )
+    for name in named:
+        for suffix in (".csv", ".tex") if name.startswith("tables") else (".png", ".pdf"):
+            assert (folder / f"{name}{suffix}").stat().st_size > 0
+
+
+def test_no_cell_of_any_csv_is_a_formula(run, folder):
+    cells = set()
+    for path in folder.rglob("*.csv"):
+        cells |= {
+            cell
+            for row in csv.reader(path.read_text(encoding="utf-8").splitlines())
+            for cell in row
+        }
+    assert "'=1+1" in cells
+    assert not [cell for cell in cells if re.match(r"[=+@]|-[^\d]", cell)]
+    assert list(twopass.open_run(folder).metrics["strategy"].unique()) == NAMES
+
+
+def test_tables_read_back_exactly():
+    rng = np.random.default_rng(0)
+    texts = ["'", "''a", " =x", "-1", "007", "", "nan", "TRUE", 'a,"b"\nc', "@é"]
+    table = pd.DataFrame(
+        {"a": texts, "b": rng.normal(size=10) ** 9, "c": range(10), "d": rng.random(10) < 0.5}
+    )
+    table.loc[3, "b"] = np.nan
+    pd.testing.assert_frame_equal(
+        from_csv(to_csv(table), column_types(table)), table, check_exact=True
+    )
+
+
+def test_latex_escapes():
+    assert latex_text(r"$x_1$ a&b 5% <é> --\β") == (
+        r"\$x\_1\$ a\&b 5\% \textless{}\'{e}\textgreater{} -{}-\textbackslash{}$\beta$"
+    )
+
+
+def test_the_report_is_rebuilt_without_the_fits(run, folder):
+    before = (folder / "report.html").read_bytes()
+    (folder / "report.html").unlink()
+    (folder / "fits.zarr").rename(folder / "elsewhere")
+    try:
+        assert twopass.write_report(folder) == str(folder / "report.html")
+    finally:
+        (folder / "elsewhere").rename(folder / "fits.zarr")
+    assert (folder / "report.html").read_bytes() == before
+
+
+def test_plots_draw_the_runs_numbers_on_the_given_axes(run):
+    ax = Figure().subplots()
+    assert twopass.plots.forecast_parts(run, NAMES[1], horizon=1, ax=ax) is ax
+    rows = run.portfolio[
+        (run.portfolio["strategy"] == NAMES[1]) & (run.portfolio["universe"] == "own")
+    ]
+    np.testing.assert_allclose(
+        [line.get_ydata() for line in ax.lines], 100 * rows[["realized", "forecast"]].T
+    )
+    assert ax.get_title("left").startswith(r"\$x_1\$") and "%" in ax.get_ylabel()
+    assert len(ax.patches) == 1  # the recession of 2001
+    colour = ax.lines[1].get_color()
+    ax = twopass.plots.cumulative_error(run, ax=Figure().subplots())
+    assert ax.lines[1].get_color() == colour
+    row = run.metrics.query("universe == 'common' and horizon == 12").iloc[1]
+    saved = row["n"] * row["rmspe"] ** 2 * row["r2_mean"] / (1 - row["r2_mean"])
+    assert ax.lines[1].get_ydata()[-1] == pytest.approx(1e4 * saved)
+    with pytest.raises(twopass.SettingsError, match="no factor 'f9'"):
+        twopass.plots.premia(run, "f9", ax=ax)
+
+
+def test_ten_strategies_get_ten_colours():
+    for names in (list("abcdefghij"), ["aogl", "historical-mean", *"abcdefgh"]):
+        assert len({entry["color"] for entry in style.line_styles(names).values()}) == 10
+
+
+def test_notebook_views_escape_names(run):
+    for view in (run._repr_html_(), run.fit(NAMES[0])._repr_html_()):
+        assert "&lt;b&gt;x" in view and "<b>" not in view
+
+
+def test_in_sample_splits_are_marked(panel):
+    run = twopass.backtest(
+        panel, "hybrid", twopass.Split(train=["1990-01", "2004-12"], in_sample=True)
+    )
+    assert all(table["in_sample"].all() for table in run.tables.values())
+    assert "test (in sample)" in run.summary()
+    assert "(in sample)" in twopass.plots.error_boxes(run, ax=Figure().subplots()).get_title("left")

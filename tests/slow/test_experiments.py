@@ -1,0 +1,41 @@
+"""Each experiment's quick mode."""
+
+import subprocess
+import sys
+
+import pandas as pd
+import pytest
+
+from tests.helpers import ROOT
+
+
+def run(*arguments):
+    command = [sys.executable, "-m", *map(str, arguments), "--quick"]
+    done = subprocess.run(command, cwd=ROOT, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    return done.stdout
+
+
+@pytest.mark.parametrize(
+    ("study", "workers", "rows"),
+    [
+        ("single_asset", 1, 6),
+        ("portfolio", 2, 4),
+        ("empirical paper", 1, 5),
+        ("empirical choices", 1, 17),
+        ("empirical factor-means", 1, 13),
+        ("rejection_rates", 1, 6),
+        ("coverage", 1, 6),
+    ],
+)
+def test_studies(tmp_path, study, workers, rows):
+    run(*f"experiments.studies.{study}".split(), "--out", tmp_path, "--workers", workers)
+    header = [0, 1] if study in ("single_asset", "portfolio") else 0
+    table = pd.read_csv(tmp_path / f"{study.split()[-1]}.csv", header=header, index_col=[0, 1])
+    assert len(table) == rows
+    assert table.select_dtypes("number").notna().any(axis=1).sum() >= rows - 1
+
+
+def test_benchmarks():
+    assert "twopass.fit, both passes" in run("experiments.benchmarks.speed", "--no-peers")
+    assert "4 refits" in run("experiments.benchmarks.scale", "--only", "refits")
