@@ -122,7 +122,7 @@ def forecast_parts(
         *ax.plot(months, 100 * rows["forecast"], color=colour, linewidth=1.4),
         *realised,
     ]
-    names = ["forecast", f"realised, {horizon or section.horizon}-month mean"]
+    names = ["forecast", f"realised, {horizon or section.horizon} months ahead"]
     if rows["intercept"].notna().any():
         intercept, factor_part = 100 * rows["intercept"], 100 * rows["factor_part"]
         # Parts of one sign stack; parts of opposite signs stand on either side of zero.

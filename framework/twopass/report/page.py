@@ -14,6 +14,7 @@ from typing import Any
 import jinja2
 import matplotlib.style
 from matplotlib.figure import Figure
+from matplotlib.layout_engine import ConstrainedLayoutEngine
 
 from twopass.engine.lock import locked
 from twopass.engine.runner import Runner, active_runner
@@ -36,7 +37,7 @@ class Part:
     """One topic of one section, as the page shows it."""
 
     tables: list[Table]
-    images: list[tuple[str, str, str]]  # name, caption, PNG in base64
+    images: list[tuple[str, str, str]]  # name, caption, WebP in base64
 
 
 def write_report(folder: PathLike, *, progress: bool = False) -> str:
@@ -119,14 +120,19 @@ def _save(draw: Callable[..., Any], section: Section, folder: Location, name: st
     png, pdf, light = io.BytesIO(), io.BytesIO(), io.BytesIO()
     with _drawing, matplotlib.style.context("default"), warnings.catch_warnings():
         warnings.simplefilter("ignore")  # such as a glyph that the font lacks
-        figure = Figure(figsize=figures.SIZE, layout="constrained")
+        engine = ConstrainedLayoutEngine()
+        figure = Figure(figsize=figures.SIZE, layout=engine)
         draw(section.run, model=section.model, split=section.split, ax=figure.subplots())
+        # Layout changes the ticks, whose labels change the layout: saving makes the second pass.
+        engine.execute(figure)
         figure.savefig(png, format="png", dpi=_DPI)
         figure.set_layout_engine("none")
         figure.savefig(pdf, format="pdf", metadata={"CreationDate": None})
     (folder / f"{name}.png").write(png.getvalue())
     (folder / f"{name}.pdf").write(pdf.getvalue())
-    Image.open(png).convert("RGB").quantize(128, Image.Quantize.MAXCOVERAGE).save(light, "png")
+    # Five bits a channel, rounded up so that white stays white. A palette would tint the greys.
+    coarse = Image.open(png).convert("RGB").point(lambda level: level | 7)
+    coarse.save(light, "webp", lossless=True, method=1, quality=40)
     return base64.b64encode(light.getvalue()).decode()
 
 

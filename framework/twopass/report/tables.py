@@ -163,7 +163,8 @@ def stocks(section: Section) -> Iterator[Table]:
     note = (
         f"{scoring['quantiles']} quantiles, formed before each month's returns are known. Means "
         "are decimals a "
-        f"month, and Sharpe ratios annual. Net is after {scoring['cost']:g} on each unit traded. "
+        f"month, and Sharpe ratios annual. Net is after a cost of {scoring['cost']:g} on each "
+        "unit traded. "
         "A holding whose return goes missing earns an excess return of "
         f"{scoring['missing_return']:g}."
     )
@@ -208,7 +209,9 @@ def selection(section: Section) -> Iterator[Table]:
     reasons = {
         c: (c[2:].replace("_", " ").capitalize(), ",.0f") for c in STATUS_COLUMNS if last[c].any()
     }
-    columns = {**_STRATEGY, "n_fitted": ("Fitted", ",.0f"), **kept, **reasons}
+    too_short = {"n_too_short": ("Too short to fit", ",.0f")}
+    reasons.pop("n_too_short", None)
+    columns = {**_STRATEGY, **too_short, "n_fitted": ("Fitted", ",.0f"), **kept, **reasons}
     yield _table("assets", "Assets kept, and why the rest were not", when, last, columns)
     selecting = section.strategies("variables_by_factor")
     rows = section.rows("selection_by_history")

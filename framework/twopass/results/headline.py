@@ -77,15 +77,14 @@ def limits(tables: Tables, manifest: Manifest) -> list[str]:
         found.append(data["caveat"])
     if inside := [name for name, split in manifest["splits"].items() if split["in_sample"]]:
         found.append(
-            f"Scored on training months, and so no evidence of skill: {', '.join(inside)}."
+            f"In-sample scores are no evidence of skill: see {', '.join(map(repr, inside))}."
         )
     return [*found, *_trimming(tables["selection"]), *_coverage(tables, manifest)]
 
 
 def _trimming(selection: pd.DataFrame) -> Iterator[str]:
-    totals = selection.groupby("strategy", sort=False)[
-        ["n_fitted", "n_kept", "n_not_converged"]
-    ].sum()
+    counts = ["n_fitted", "n_kept", "n_not_converged"]
+    totals = selection.groupby("strategy", sort=False)[counts].sum()
     trimmed = 1 - totals["n_kept"] / totals["n_fitted"]
     if shares := [
         f"{name} {s:.0%}" if s >= 0.005 else f"{name} under 1%"
@@ -110,7 +109,9 @@ def _coverage(tables: Tables, manifest: Manifest) -> Iterator[str]:
     columns = ["n_months_outside_range", "n_test_months"]
     outside = tables["selection"].groupby(CELL, sort=False)[columns].sum()
     outside = outside.groupby("split", sort=False).max()
-    if counts := [f"{a} of {b} in {split}" for split, a, b in outside.itertuples() if a]:
+    if counts := [
+        f"{a} of {b} in the split {split!r}" for split, a, b in outside.itertuples() if a
+    ]:
         yield (
             "In some test months an instrument lay outside its training range, so that "
             f"conditional models extrapolate: {'; '.join(counts)}."
@@ -119,10 +120,10 @@ def _coverage(tables: Tables, manifest: Manifest) -> Iterator[str]:
     sections = ranking(tables, manifest).drop_duplicates(["model", "split"])
     few = sections[(sections["n"] < ENOUGH_YEARS * horizon) & ~sections["in_sample"]]
     if counts := [
-        f"{r.split} has {r.n // horizon}" for r in few.drop_duplicates("split").itertuples()
+        f"{r.n // horizon} in {r.split!r}" for r in few.drop_duplicates("split").itertuples()
     ]:
         yield (
-            f"Few observations: of {horizon}-month targets that do not overlap, "
+            f"Few observations. The {horizon}-month targets that do not overlap number "
             f"{', '.join(counts)}. The tests can detect only large differences."
         )
     for row in sections.itertuples():

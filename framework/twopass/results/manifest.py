@@ -11,6 +11,7 @@ from twopass.engine.calls import Failure
 from twopass.engine.forecasting import CellName
 from twopass.engine.plan import Cell, Plan
 from twopass.engine.registry import describe
+from twopass.panel.schema import complete_months
 from twopass.version import __version__
 
 _LIBRARIES = ("numpy", "scipy", "numba", "pandas", "xarray", "zarr", "dask", "arch")
@@ -38,7 +39,7 @@ def describe_run(
         "seconds": {stage: round(stop - start, 2) for stage, start, stop in stages},
         "data": {
             "fingerprint": fingerprint,
-            "months": ends(range(len(plan.months))),
+            "months": ends(range(complete_months(blocks.panel))),
             "n_assets": blocks.panel.sizes["asset"],
             "chunk_size": blocks.slices[0].stop,
             "simulated": bool(attrs.get("simulated", False)),
