@@ -81,6 +81,8 @@ def _command(name: str, example: str) -> Callable[[Callable[..., None]], Callabl
                 function(**arguments)
             except KeyboardInterrupt:
                 resume = " Run the same command to resume." if name in ("run", "demo") else ""
+                if resume and arguments["overwrite"]:
+                    resume = " To resume, run the same command without --overwrite."
                 print(f"Interrupted.{resume}", file=sys.stderr)
                 raise typer.Exit(130) from None
 

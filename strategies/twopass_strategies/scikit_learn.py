@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from typing import Any, ClassVar, Literal, Self
 
 import numpy as np
-from pydantic import Field, model_validator
+from pydantic import Field, field_validator, model_validator
 
 from twopass import Block, Month, PooledStrategy
 
@@ -22,19 +22,31 @@ class ScikitLearn(PooledStrategy):
     """
 
     name: ClassVar[str] = "sklearn"
-    regressor: Any = "sklearn.linear_model.Ridge"
+    regressor: Any = Field(default="sklearn.linear_model.Ridge", validate_default=True)
     parameters: Mapping[str, Any] = Field(default_factory=dict)
     features: Literal["characteristics", "all", "interactions"] = "characteristics"
     seed: int = 0
+
+    @field_validator("regressor")
+    @classmethod
+    def _imported(cls, regressor: Any) -> Any:
+        """The object, not its name, so that stored fits are keyed on its code."""
+        if not isinstance(regressor, str):
+            return regressor
+        module, _, name = regressor.rpartition(".")
+        try:
+            return getattr(importlib.import_module(module or "sklearn"), name)()
+        except ImportError as error:
+            raise ValueError(f"{error}. scikit-learn comes with the extra 'sklearn'.") from None
+        except (AttributeError, TypeError) as error:
+            raise ValueError(f"{regressor!r} is no scikit-learn regressor: {error}") from None
 
     @model_validator(mode="after")
     def _can_be_built(self) -> Self:
         try:
             self._new_regressor()
-        except ImportError as error:
-            raise ValueError(f"{error}. scikit-learn comes with the extra 'sklearn'.") from None
-        except (AttributeError, TypeError) as error:
-            raise ValueError(f"{self.regressor!r} is no scikit-learn regressor: {error}") from None
+        except TypeError as error:
+            raise ValueError(str(error)) from None
         return self
 
     def fit(self, block: Block) -> tuple[Any, np.ndarray, np.ndarray]:
@@ -64,11 +76,7 @@ class ScikitLearn(PooledStrategy):
     def _new_regressor(self) -> Any:
         from sklearn.base import clone
 
-        regressor = self.regressor
-        if isinstance(regressor, str):
-            module, _, name = regressor.rpartition(".")
-            regressor = getattr(importlib.import_module(module or "sklearn"), name)()
-        regressor = clone(regressor).set_params(**self.parameters)
+        regressor = clone(self.regressor).set_params(**self.parameters)
         unset = [
             k for k, v in regressor.get_params().items() if k.endswith("random_state") and v is None
         ]

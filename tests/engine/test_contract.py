@@ -49,6 +49,10 @@ BROKEN = {
     r"Broken.rounds\(\)\[0\].sums raised KeyError": one_round(lambda b, f, s: f["nothing"]),
     r"Broken.rounds\(\)\[0\].finish must return": one_round(lambda b, f, s: {}, lambda t, s: None),
     "same names and shapes": one_round(lambda b, f, s: {b.assets[0]: np.zeros(1)}),
+    "None of its assets has a forecast": variant(
+        fit=lambda self, b, s: {"status": np.where(b.observed[-24:].any(axis=0), 7, 0)},
+        forecast=lambda self, m, f, s: np.zeros(len(m.assets)),
+    ),
     "No asset was kept": variant(
         fit=lambda self, b, s: {"status": np.full(len(b.assets), twopass.Status.REJECTED)}
     ),
@@ -122,6 +126,23 @@ def test_labelled_output_in_the_right_order_is_accepted(panel):
     assert_same_results(
         *(twopass.backtest(panel, {"x": s}, {"s": SPLIT}) for s in (labelled, Mean()))
     )
+
+
+def test_two_plug_ins_keep_their_own_helpers(panel, tmp_path):
+    source = (
+        "import numpy, twopass\nfrom helper_of_two import LEVEL\n"
+        "class Mine(twopass.PooledStrategy):\n"
+        "    def fit(self, block): pass\n"
+        "    def forecast(self, month, fitted): return numpy.full(len(month.assets), LEVEL)\n"
+    )
+    for level in "12":
+        (tmp_path / level).mkdir()
+        (tmp_path / level / "mine.py").write_text(source)
+        (tmp_path / level / "helper_of_two.py").write_text(f"LEVEL = {level}.0")
+    run = twopass.backtest(
+        panel, {n: f"{tmp_path / n / 'mine.py'}:Mine" for n in "12"}, {"s": SPLIT}
+    )
+    assert (run.portfolio["forecast"] == run.portfolio["strategy"].astype(float)).all()
 
 
 def test_options_are_checked_and_recorded(panel):

@@ -57,6 +57,31 @@ def test_the_same_trial_does_catch_an_in_sample_split():
     assert (abs(base - changed).max("asset") > 1e-9).all()
 
 
+def test_nothing_learnt_in_one_window_reaches_another(panel):
+    class Remembers(twopass.PerAssetStrategy):
+        memory: list
+
+        def prepare(self, window):
+            self.memory.append(window.time[-1])
+            return {}
+
+        def fit(self, block, shared):
+            return {"seen": np.full(len(block.assets), len(self.memory))}
+
+        def forecast(self, month, fitted, shared):
+            return 1.0 * fitted["seen"] + len(self.memory)
+
+    class Sets(Remembers):
+        def prepare(self, window):
+            self._last = window.time[-1]
+
+    with pytest.warns(twopass.TwopassWarning, match="cannot set self._last"):
+        run = twopass.backtest(
+            panel, [Remembers(memory=[]), Sets(memory=[])], {"s": SPLITS["expanding"]}
+        )
+    assert set(run.portfolio["forecast"]) == {0}
+
+
 def test_what_a_strategy_is_handed_holds_no_reference_to_more(panel):
     sizes = []
 

@@ -1,5 +1,6 @@
 import json
 import logging
+import subprocess
 import sys
 
 import numpy as np
@@ -52,7 +53,7 @@ def work(run):
     return run.manifest["work"]["reused"], run.manifest["work"]["fits"]
 
 
-def test_only_what_is_new_is_fitted(run_in, first_passes, caplog, tmp_path):
+def test_only_what_is_new_is_fitted(run_in, first_passes, caplog, tmp_path, store):
     assert work(run_in()) == (0, 4)
     first_passes.clear()
     with caplog.at_level(logging.INFO, "twopass"):
@@ -69,8 +70,8 @@ def test_only_what_is_new_is_fitted(run_in, first_passes, caplog, tmp_path):
     assert work(grown) == (4, 7)
     assert not first_passes
     assert not (tmp_path / "run" / "earlier").exists()
-    assert_same_results(grown, run_in(strategies, splits, overwrite=True))
-    assert first_passes
+    assert_same_results(grown, twopass.backtest(store, strategies, splits))
+    assert work(run_in(overwrite=True)) == (0, 4)
 
 
 def test_time_invariant_and_hybrid_share_their_first_pass(run_in, first_passes):
@@ -111,6 +112,43 @@ def test_changed_code_is_never_reused(run_in, tmp_path, monkeypatch):
         0,
         0,
     ]
+
+
+def test_digests_are_stable_across_processes_and_follow_all_of_an_authors_code(tmp_path):
+    files = {
+        "mine.py": "from scipy.stats import norm\nclass Config:\n    model_alpha = 1\n"
+        "def fit():\n    import late\n    from package.part import V\n"
+        "    return norm.ppf(Config.model_alpha) + late.value()\n",
+        "late.py": "import later\ndef value():\n    return later.V\n",
+        "later.py": "V = 1\n",
+        "package/part.py": "V = 1\n",
+    }
+    (tmp_path / "package").mkdir()
+    for name, text in files.items():
+        (tmp_path / name).write_text(text)
+
+    def digest():
+        code = "import mine, twopass.engine.code_digest as d; print(d.digest(mine.fit)[0])"
+        return subprocess.check_output([sys.executable, "-B", "-c", code], cwd=tmp_path)
+
+    seen = {digest(), digest()}
+    assert len(seen) == 1
+    for name in ("mine.py", "later.py", "package/part.py"):
+        (tmp_path / name).write_text(files[name].replace("= 1", "= 2"))
+        seen.add(digest())
+    assert len(seen) == 4
+
+
+def test_a_rerun_keeps_the_users_files_and_an_old_object_does_not_read_new_results(
+    run_in, tmp_path
+):
+    old = run_in(["historical-mean"], {"s": SPLIT})
+    twopass.write_report(tmp_path / "run")
+    (tmp_path / "run" / "figures" / "1-mine.pdf").write_text("mine")
+    run_in(["hybrid"], {"s": SPLIT}, overwrite=True)
+    assert [path.name for path in (tmp_path / "run").glob("*es/*")] == ["1-mine.pdf"]
+    with pytest.raises(twopass.StorageError, match="later run"):
+        old.forecasts.compute()
 
 
 def test_a_closure_counts_as_code(run_in):

@@ -157,6 +157,20 @@ def test_whites_errors_and_wald_tests_against_statsmodels(panel):
         np.testing.assert_allclose((path["high"] - path["low"]).sel(factor=factor), width)
 
 
+@pytest.mark.parametrize(
+    ("strategy", "n_assets", "label"),
+    [
+        ("time-invariant", 600, "valid"),
+        ("time-invariant", 25, "approximate"),
+        ("gos", 600, "approximate"),
+    ],
+)
+def test_lambda_is_called_valid_only_where_simulations_found_it_so(strategy, n_assets, label):
+    estimates = twopass.fit(small_panel(n_assets=n_assets), strategy).estimates.dropna()
+    labels = dict(estimates.groupby("parameter")["interval"].agg(set))
+    assert labels == {"F": {"valid"}, "Lambda": {label}, "nu_unbiased": {"approximate"}}
+
+
 def test_intervals_after_selection_are_labelled(panel):
     fit = twopass.fit(panel, "aogl")
     assert set(fit.estimates["interval"]) == {"conditional", "none"}

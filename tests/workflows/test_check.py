@@ -77,7 +77,6 @@ class Peeks(Sound):
 @pytest.mark.parametrize(
     ("strategy", "failing"),
     [
-        (Sound(), set()),
         (WrongShape(), {"contract"}),
         (CentresOnItsBlock(), {"chunking"}),
         (UsesItsNeighbour(), {"asset order"}),
@@ -93,6 +92,11 @@ class Peeks(Sound):
 def test_each_fault_fails_its_own_check_and_no_other(strategy, failing):
     table = twopass.check_strategy(strategy, raise_on_failure=False)
     assert set(table.loc[~table["passed"], "check"]) == failing
+
+
+def test_a_sound_strategy_passes_on_a_panel_that_ends_in_a_row_to_forecast(panel):
+    panel["returns"].values[-1] = panel["factors"].values[-1] = np.nan
+    assert twopass.check_strategy(Sound(), panel=panel)["passed"].all()
 
 
 def test_by_default_a_failure_raises():

@@ -20,6 +20,13 @@ _log = logging.getLogger("twopass")
 
 _CONNECT_SECONDS = 15
 _QUEUE_SECONDS = 600
+_LOCAL_SETTINGS = {
+    # Dask's own value makes every block's arrays fault in fresh pages.
+    "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": None,
+    "distributed.worker.profile.enabled": False,
+    "distributed.admin.tick.interval": "500ms",
+    "distributed.admin.system-monitor.interval": "2s",
+}
 
 
 @contextmanager
@@ -47,6 +54,8 @@ def cluster(
         workers = CPU_COUNT
     if workers is not None and workers < 1:
         raise SettingsError(f"workers must be at least 1, not {workers}.")
+    if memory_limit is not None:
+        _check_memory_limit(memory_limit, workers)
     if workers == 1:
         with in_this_process():
             yield None
@@ -56,6 +65,17 @@ def cluster(
     else:
         with _started(workers, memory_limit) as client:
             yield client
+
+
+def _check_memory_limit(limit: str, workers: int | None) -> None:
+    from dask.utils import parse_bytes
+
+    if workers in (None, 1):
+        raise SettingsError("A memory limit applies only to the workers that twopass starts.")
+    try:
+        parse_bytes(limit)
+    except ValueError:
+        raise SettingsError(f'Write the memory limit like "2GB", not {limit!r}.') from None
 
 
 def _joined(address: str) -> Any:
@@ -73,6 +93,7 @@ def _joined(address: str) -> Any:
 def _started(workers: int | None, memory_limit: str | None) -> Iterator[Any]:
     import multiprocessing
 
+    import dask
     import distributed
 
     if getattr(multiprocessing.current_process(), "_inheriting", False):
@@ -81,6 +102,7 @@ def _started(workers: int | None, memory_limit: str | None) -> Iterator[Any]:
     level = logging.INFO if _log.isEnabledFor(logging.DEBUG) else logging.CRITICAL
     try:
         with ExitStack() as stack:
+            stack.enter_context(dask.config.set(_LOCAL_SETTINGS))
             local = distributed.LocalCluster(
                 n_workers=workers,
                 threads_per_worker=1,

@@ -8,11 +8,13 @@ import dis
 import functools
 import hashlib
 import importlib.metadata
+import importlib.util
 import site
 import sys
 import sysconfig
 import types
 from collections.abc import Iterator, Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -22,7 +24,7 @@ import pydantic
 from twopass.version import __version__
 
 _OURS = ("twopass", "twopass_strategies")
-_CLASS_MACHINERY = ("__pydantic", "_abc_", "model_")
+_CLASS_MACHINERY = ("__pydantic", "_abc_", "model_config", "model_fields", "model_computed_fields")
 _CLASS_BOOKKEEPING = {
     "__dict__", "__weakref__", "__module__", "__doc__", "__annotations__", "__signature__",
     "__abstractmethods__", "__class_vars__", "__private_attributes__", "__firstlineno__",
@@ -69,8 +71,11 @@ def _is_library(module_name: str) -> bool:
     file = getattr(sys.modules.get(module_name), "__file__", None)
     if file is None:
         return False
-    path = Path(file).resolve()
-    return path.suffix != ".py" or any(map(path.is_relative_to, _library_folders()))
+    return Path(file).suffix != ".py" or _in_library_folder(Path(file))
+
+
+def _in_library_folder(path: Path) -> bool:
+    return any(map(path.resolve().is_relative_to, _library_folders()))
 
 
 @functools.cache
@@ -79,6 +84,9 @@ def _library_stamp(top: str) -> str:
     module = sys.modules.get(top)
     offering = importlib.metadata.entry_points(group="twopass.strategies")
     version = str(getattr(module, "__version__", ""))
+    if not version and top not in sys.stdlib_module_names:
+        with suppress(importlib.metadata.PackageNotFoundError):
+            version = importlib.metadata.version(top)
     if module is None or top not in {entry.module.partition(".")[0] for entry in offering}:
         return version
     if hasattr(module, "__path__"):
@@ -110,6 +118,10 @@ class _Walk:
         if isinstance(value, type | types.FunctionType | types.ModuleType):
             self._done[id(value)] = value
             self._definition(value)
+        elif (
+            value is np.random.mtrand._rand
+        ):  # SciPy's distributions hold it; it differs by process
+            self.add("NumPy's global generator")
         elif isinstance(value, list | tuple):
             self.add("sequence", len(value))
             for item in value:
@@ -183,15 +195,30 @@ class _Walk:
                 continue
         if not follow_globals:
             return
-        folder = Path(function.__code__.co_filename).parent
+        package = function.__globals__.get("__package__") or ""
         for operation, name in _names_used(function.__code__):
             if operation != "IMPORT_NAME":
                 self.visit(function.__globals__.get(name))
-            # A module that is imported inside a function may not be loaded yet.
-            elif (file := folder / f"{name.partition('.')[0]}.py").is_file():
-                self.hash.update(file.read_bytes())
-            elif name and (file.with_suffix("") / "__init__.py").is_file():
-                self.add(_hash_sources("", [file.with_suffix("")]))
+            else:  # the import may be relative, and so mean the function's own package
+                for top in (name.partition(".")[0], package.partition(".")[0]):
+                    self._late_import(top)
+
+    def _late_import(self, top: str) -> None:
+        """A module that is imported inside a function may not be loaded yet."""
+        try:
+            spec = importlib.util.find_spec(top) if top and top not in _OURS else None
+        except ValueError:
+            return
+        if spec is None or top in sys.stdlib_module_names:
+            return
+        places = [Path(p) for p in spec.submodule_search_locations or [str(spec.origin)]]
+        if any(map(_in_library_folder, places)):
+            with suppress(importlib.metadata.PackageNotFoundError):
+                self.add(importlib.metadata.version(top))
+        elif spec.submodule_search_locations:
+            self.add(_hash_sources("", places))
+        else:
+            self.visit(importlib.import_module(top))
 
 
 def _names_used(code: types.CodeType) -> Iterator[tuple[str, str]]:

@@ -9,6 +9,7 @@ import numpy as np
 from pydantic import Field
 
 from twopass.engine.data import Block, Month, Window
+from twopass.errors import StrategyError
 from twopass.settings import Settings
 
 Arrays = Mapping[str, np.ndarray]
@@ -53,6 +54,10 @@ class Strategy(Settings):
 
     dimensions: ClassVar[Mapping[str, tuple[str, ...]]] = {}
     """Optional names for the axes of the arrays that a fit keeps, by array."""
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        # State on self would outlive its window, and carry later months into earlier forecasts.
+        raise StrategyError(f"A strategy cannot set self.{name}. Return what it learns instead.")
 
 
 class PerAssetStrategy(Strategy):

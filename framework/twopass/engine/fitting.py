@@ -224,7 +224,7 @@ def _fit_pooled(
         started = time.perf_counter()
         try:
             fitted, months = steps.fit_pooled(job, sample)
-            forecasts = steps.forecast_pooled(job, sample, job.test, fitted)
+            forecasts = steps.forecast_pooled(fitted, sample, job.test)
             arrays = steps.as_arrays(forecasts, job.test, len(months))
         except STRATEGY_FAULTS as error:
             failures[job.key] = Failure.of(error, job.label)

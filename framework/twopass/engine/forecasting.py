@@ -92,8 +92,12 @@ def write_forecasts(
                     failures[cell.name] = result
                     if cell.strategy not in section.failed:
                         _erase(section, cell.strategy, blocks.slices)
+                elif not result[1].any():  # it would empty the common universe
+                    failures[cell.name] = Failure(
+                        "None of its assets has a forecast in the test period."
+                    )
                 else:
-                    intercepts[cell.name] = result
+                    intercepts[cell.name] = result[0]
     return intercepts, failures
 
 
@@ -144,6 +148,7 @@ def _identity(section: _Section) -> _Section:
 def _forecast_block(
     section: _Section, fits: FitStore, index: int, block: StoredBlock | xr.Dataset
 ) -> dict[str, np.ndarray | Failure]:
+    """For each strategy, (2, month): the sum of the scored intercepts, the count of forecasts."""
     data = load(block)
     sample = Sample(data, section.variables)
     rows = slice(section.rows.start, section.rows.stop)
@@ -168,7 +173,8 @@ def _forecast_block(
             continue
         by_name[cell.strategy][:] = arrays["forecast"]
         scored = ~np.isnan(arrays["forecast"] + sample.returns[rows])
-        results[cell.strategy] = np.where(scored, arrays["intercept"], 0.0).sum(axis=1)
+        intercepts = np.where(scored, arrays["intercept"], 0.0)
+        results[cell.strategy] = np.sum([intercepts, ~np.isnan(arrays["forecast"])], axis=2)
     _write(section, "forecast", (section.model, slice(None), slice(None), assets), forecasts)
     if section.model == 0:
         _write(section, "realized", (slice(None), assets), data["returns"].values[rows])
@@ -195,6 +201,7 @@ def _forecast_cell(cell: Cell, sample: Sample, fits: FitStore, index: int) -> di
 def _combine(
     cell: Cell, sample: Sample, rows: range, forecasts: Mapping[str, np.ndarray]
 ) -> steps.Forecasts:
+    strategy = cell.parcel.fresh()
     inputs = np.stack([forecasts[name] for name in cell.sources], axis=-1)
     for row, values in zip(rows, inputs, strict=True):
         if (assets := np.flatnonzero(~np.isnan(values).any(axis=1))).size:
@@ -202,7 +209,7 @@ def _combine(
             yield (
                 row,
                 assets,
-                *call_forecast(cell.parcel.strategy, "combine", month, values[assets]),
+                *call_forecast(strategy, "combine", month, values[assets]),
             )
 
 

@@ -1,5 +1,6 @@
 """A strategy wrapped for the trip to a worker that cannot see its author's files."""
 
+import copy
 import pickle
 import sys
 from typing import Any
@@ -30,6 +31,13 @@ class Parcel:
                     f"{self.label} cannot be loaded on a worker: {type(error).__name__}: {error}"
                 ) from error
         return self._strategy
+
+    def fresh(self) -> Any:
+        """A copy for one step: an option that is fitted in place must not carry over."""
+        try:
+            return copy.deepcopy(self.strategy)
+        except Exception as error:
+            raise StrategyError(f"The options of {self.label} cannot be copied: {error}") from error
 
     def packed(self) -> bytes:
         if self._payload is None:

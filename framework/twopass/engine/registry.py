@@ -51,6 +51,8 @@ def resolve(given: StrategyLike, folder: Path | None = None) -> tuple[str, Strat
     options: dict[str, Any] = dict(given) if isinstance(given, Mapping) else {"use": given}
     name = options.pop("name", None)
     use = options.pop("use", name)
+    if not isinstance(name, str | None):
+        raise SettingsError(f"A strategy's name must be text, not {name!r}.")
     if use is None:
         raise SettingsError(f"The strategy {given!r} needs the key 'use' or 'name'.")
     if isinstance(use, Strategy) and not options:
@@ -159,13 +161,23 @@ def _load_file(path: Path) -> types.ModuleType:
     name = f"twopass_plugin_{hashlib.sha256(source).hexdigest()[:12]}"
     module = sys.modules[name] = types.ModuleType(name)
     module.__file__ = str(path)
-    if str(path.parent) not in sys.path:
-        sys.path.append(str(path.parent))  # for the modules beside it
+    folder, loaded = str(path.parent), set(sys.modules)
+    sys.path.insert(0, folder)
     try:
         exec(compile(source, str(path), "exec"), vars(module))
     except (Exception, SystemExit) as error:
         del sys.modules[name]
         raise StrategyError(f"{path} cannot be loaded: {type(error).__name__}: {error}") from error
+    finally:
+        sys.path.remove(folder)
+        # Another plug-in may have its own modules of the same names beside it.
+        for key in set(sys.modules) - loaded:
+            top = path.parent / key.partition(".")[0]
+            file = Path(getattr(sys.modules[key], "__file__", None) or "")
+            if file == top.with_suffix(".py") or file.is_relative_to(top):
+                del sys.modules[key]
+    if folder not in sys.path:
+        sys.path.append(folder)  # for imports inside its functions
     return module
 
 

@@ -20,12 +20,12 @@ from twopass.panel.schema import ReturnCounts, check_block
 @dataclass(frozen=True)
 class Result:
     record: Record
-    fitted: Any  # arrays by asset; for a pooled strategy, none
-    pooled: Any = None  # what a pooled strategy's fit returned
+    fitted: Arrays  # by asset; none for a pooled strategy
+    pooled: steps.Pooled | None = None
 
     def forecasts(self, job: Job, sample: Sample, rows: range) -> steps.Forecasts:
-        if isinstance(job.parcel.strategy, PooledStrategy):
-            return steps.forecast_pooled(job, sample, rows, self.pooled)
+        if self.pooled is not None:
+            return steps.forecast_pooled(self.pooled, sample, rows)
         return steps.forecast_assets(job, sample, rows, self.fitted, self.record.shared)
 
 

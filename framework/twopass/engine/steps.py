@@ -15,7 +15,7 @@ from twopass.engine.calls import (
     call_forecast,
     storable,
 )
-from twopass.engine.contract import Arrays, ForecastParts, Round
+from twopass.engine.contract import Arrays, ForecastParts, Round, Strategy
 from twopass.engine.fit_store import Layout, Record, check_same_layout, layout_of
 from twopass.engine.parcel import Parcel
 from twopass.engine.sample import Sample
@@ -40,11 +40,19 @@ class Job:
     test: range = range(0)  # a pooled fit makes its forecasts at once
 
     def rounds(self) -> Sequence[Round]:
-        strategy = self.parcel.strategy
+        strategy = self.parcel.fresh()
         rounds = call(strategy, "rounds", lambda: list(strategy.rounds()))
         if not all(isinstance(item, Round) for item in rounds):
             raise StrategyError(f"{self.parcel.label}.rounds must return twopass.Round objects.")
         return list(rounds)
+
+
+@dataclass(frozen=True)
+class Pooled:
+    """The copy of a pooled strategy that was fitted, and what its fit returned."""
+
+    strategy: Strategy
+    fitted: object
 
 
 @dataclass(frozen=True)
@@ -76,7 +84,7 @@ def begin(job: Job, common: Sample) -> Record | Failure:
     """A record that holds only what `prepare` returns."""
     started = time.perf_counter()
     try:
-        strategy = job.parcel.strategy
+        strategy = job.parcel.fresh()
         shared = call_for_arrays(strategy, "prepare", strategy.prepare, common.window(job.train))
     except STRATEGY_FAULTS as error:
         return Failure.of(error, job.label)
@@ -85,7 +93,7 @@ def begin(job: Job, common: Sample) -> Record | Failure:
 
 def fit_assets(job: Job, sample: Sample, shared: Arrays) -> dict[str, np.ndarray] | None:
     """Arrays with a row for each of the sample's assets; None if all are too short."""
-    strategy = job.parcel.strategy
+    strategy = job.parcel.fresh()
     assets = np.flatnonzero(sample.months_observed(job.train) >= strategy.min_months)
     if not assets.size:
         return None
@@ -187,31 +195,31 @@ def finish_round(
     return replace(record, shared={**record.shared, **found})
 
 
-def fit_pooled(job: Job, sample: Sample) -> tuple[object, np.ndarray]:
-    """What `fit` returns, and each asset's observed months."""
+def fit_pooled(job: Job, sample: Sample) -> tuple[Pooled, np.ndarray]:
+    """The fit, and each asset's observed months."""
     months = sample.months_observed(job.train)
     if not months.any():
         raise FitError("No asset is observed.")
-    strategy = job.parcel.strategy
-    block = sample.block(job.train, np.flatnonzero(months))
-    return call(strategy, "fit", strategy.fit, block), months.astype(np.int16)
+    strategy, block = job.parcel.fresh(), sample.block(job.train, np.flatnonzero(months))
+    return Pooled(strategy, call(strategy, "fit", strategy.fit, block)), months.astype(np.int16)
 
 
-def pooled_record(fitted: object, months: np.ndarray, n_blocks: int, seconds: float) -> Record:
+def pooled_record(pooled: Pooled, months: np.ndarray, n_blocks: int, seconds: float) -> Record:
     status = np.where(months > 0, Status.KEPT, Status.TOO_SHORT).astype(np.int8)
-    return Record(storable(fitted), status, months, list(range(n_blocks)), seconds)
+    return Record(storable(pooled.fitted), status, months, list(range(n_blocks)), seconds)
 
 
-def forecast_pooled(job: Job, sample: Sample, rows: range, fitted: object) -> Forecasts:
+def forecast_pooled(pooled: Pooled, sample: Sample, rows: range) -> Forecasts:
     for row in rows:
         if (assets := np.flatnonzero(sample.forecastable[row])).size:
             month = sample.month(row, assets)
-            yield row, assets, *call_forecast(job.parcel.strategy, "forecast", month, fitted)
+            yield row, assets, *call_forecast(pooled.strategy, "forecast", month, pooled.fitted)
 
 
 def forecast_assets(
     job: Job, sample: Sample, rows: range, fitted: Arrays, shared: Arrays
 ) -> Forecasts:
+    strategy = job.parcel.fresh()
     kept, assets, own = is_kept(fitted["status"]), np.zeros(0, dtype=np.intp), fitted
     for row in rows:
         before, assets = assets, np.flatnonzero(kept & sample.forecastable[row])
@@ -219,7 +227,7 @@ def forecast_assets(
             own = _rows(fitted, assets)
         if assets.size:
             month = sample.month(row, assets)
-            yield row, assets, *call_forecast(job.parcel.strategy, "forecast", month, own, shared)
+            yield row, assets, *call_forecast(strategy, "forecast", month, own, shared)
 
 
 def as_arrays(forecasts: Forecasts, rows: range, n_assets: int) -> dict[str, np.ndarray]:

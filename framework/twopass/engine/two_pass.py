@@ -135,7 +135,15 @@ class TwoPass(PerAssetStrategy):
 
     def _fit_identity(self) -> object:
         owner = PenalisedTwoPass if isinstance(self, PenalisedTwoPass) else TwoPass
-        steps = ("prepare", "fit", "_penalty", "_groups", "_regressors", "_regression_inputs")
+        steps = (
+            "prepare",
+            "fit",
+            "_penalty",
+            "_groups",
+            "_regressors",
+            "_regression_inputs",
+            "_drivers",
+        )
         if any(getattr(type(self), step) is not getattr(owner, step) for step in steps):
             return self
         return {k: getattr(self, k) for k in owner.model_fields if k not in _AFTER_FIRST_PASS}

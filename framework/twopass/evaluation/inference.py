@@ -13,6 +13,8 @@ from twopass.model import premia
 from twopass.model.uncertainty import wald_test
 
 _NORMAL_95 = 1.959963984540054
+_ENOUGH_ASSETS = 90
+_NEGLIGIBLE_VARIANCE = 0.2  # leaving out this share keeps a 95% interval above 92.5%
 
 ESTIMATE_COLUMNS = [
     "parameter",
@@ -47,7 +49,7 @@ def estimates(shared: Arrays, variables: Variables) -> pd.DataFrame:
         values = premia.nu_matrix(shared, "nu_unbiased")[:, :width]
         nu_errors = np.sqrt(np.diag(shared["nu_covariance"])).reshape(values.shape)
         nu_errors = np.where(identified[:, :width], nu_errors, np.nan)
-        blocks.append(("nu_unbiased", values, nu_errors, identified, _nu_label(shared, len(means))))
+        blocks.append(("nu_unbiased", values, nu_errors, identified, "approximate"))
     errors = np.where(identified, errors, np.nan)
     blocks.append(("Lambda", means + premia.nu_matrix(shared), errors, identified, _label(shared)))
     rows = [
@@ -125,14 +127,23 @@ def _means_label(shared: Arrays) -> str:
     return "conditional" if shared.get("F_selected", False) else "valid"
 
 
-def _nu_label(shared: Arrays, n_factors: int) -> str:
-    return "valid"
+def _has_constant_loadings(shared: Arrays) -> bool:
+    return bool(shared["nu"].size == len(shared["F"]))
 
 
 def _wald_label(shared: Arrays) -> str:
-    return "valid" if "nu_unbiased" in shared else "conditional"
+    """With constant loadings the test does not involve nu, whose error it leaves out."""
+    if _has_constant_loadings(shared):
+        return "valid"
+    return "approximate" if "nu_unbiased" in shared else "conditional"
 
 
 def _label(shared: Arrays) -> str:
-    """Of Lambda and lambda_t."""
-    return _means_label(shared) if "nu_unbiased" in shared else "conditional"
+    """Of Lambda and lambda_t, whose uncertainty leaves out that of nu."""
+    if "nu_unbiased" not in shared or _means_label(shared) == "conditional":
+        return "conditional"
+    if not _has_constant_loadings(shared) or shared["count_assets"].sum() < _ENOUGH_ASSETS:
+        return "approximate"
+    of_means = np.diag(_means_covariance(shared)).reshape(shared["F"].shape)[:, 0]
+    negligible = (np.diag(shared["nu_covariance"]) <= _NEGLIGIBLE_VARIANCE * of_means).all()
+    return "valid" if negligible else "approximate"

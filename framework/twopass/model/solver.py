@@ -48,6 +48,7 @@ def aligned_zeros(*shape: int) -> np.ndarray:
 
 
 def padded(size: int) -> int:
+    """As in the kernels, whose module would load numba."""
     return (size + 7) & ~7
 
 

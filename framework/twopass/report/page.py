@@ -39,6 +39,20 @@ class Part:
     tables: list[Table]
     images: list[tuple[str, str, str]]  # name, caption, WebP in base64
 
+    def files(self, stem: str) -> list[str]:
+        return [
+            *(
+                f"tables/{stem}-{table.name}.{end}"
+                for table in self.tables
+                for end in ("csv", "tex")
+            ),
+            *(
+                f"figures/{stem}-{image[0]}.{end}"
+                for image in self.images
+                for end in ("png", "pdf")
+            ),
+        ]
+
 
 def write_report(folder: PathLike, *, progress: bool = False) -> str:
     """Rebuild a run folder's `report.html`, `tables/` and `figures/`, without fitting.
@@ -60,6 +74,14 @@ def write_page(run: Run, runner: Runner) -> str:
             for pair in zip(sections, stems, strict=True)
         ]
         parts = [runner.result(handle) for handle in handles]
+    run._folder.list_report_files(
+        [
+            name
+            for stem, topics in zip(stems, parts, strict=True)
+            for part in topics.values()
+            for name in part.files(stem)
+        ]
+    )
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("twopass.report", "."),
         autoescape=True,

@@ -164,9 +164,8 @@ def stocks(section: Section) -> Iterator[Table]:
         f"{scoring['quantiles']} quantiles, formed before each month's returns are known. Means "
         "are decimals a "
         f"month, and Sharpe ratios annual. Net is after a cost of {scoring['cost']:g} on each "
-        "unit traded. "
-        "A holding whose return goes missing earns an excess return of "
-        f"{scoring['missing_return']:g}."
+        "unit traded, the first purchase aside. A holding whose return goes missing earns an "
+        f"excess return of {scoring['missing_return']:g}."
     )
     head = {**_STRATEGY, "weighting": ("Weights", "")}
     figures = {

@@ -2,7 +2,8 @@
 
 import hashlib
 import json
-from collections.abc import Mapping
+import re
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -22,9 +23,10 @@ TABLES = (
     "factor_means", "estimates", "wald_tests", "premia", "failures",
 )  # fmt: skip
 _MANIFEST, _UNFINISHED, _EARLIER, _FITS = "manifest.json", "unfinished.json", "earlier", "fits.zarr"
+_REPORT_FILES = ".report-files"
 _RESULTS = (
     *(f"{name}.csv" for name in TABLES),
-    *("forecasts.zarr", "common.zarr", "tracebacks", "report.html", "tables", "figures", _MANIFEST),
+    *("forecasts.zarr", "common.zarr", "tracebacks", "report.html", _MANIFEST),
 )
 
 Manifest = dict[str, Any]
@@ -73,7 +75,7 @@ class RunFolder:
         if overwrite or not (self.location / _MANIFEST).exists():
             self._mark_unfinished()
         if overwrite:
-            for name in (*_RESULTS, _FITS, _EARLIER):
+            for name in (*self._report_files(), *_RESULTS, _FITS, _EARLIER):
                 (self.location / name).remove()
 
     def make_room(self, cell_keys: Mapping[tuple[str, ...], str], scoring: Any) -> Location | None:
@@ -90,7 +92,7 @@ class RunFolder:
         ):
             stamp = "".join(filter(str.isdigit, earlier["finished"]))
             place = self.location / _EARLIER / f"{stamp[:8]}-{stamp[8:17]}"
-        for name in _RESULTS:
+        for name in (*self._report_files(), *_RESULTS):
             if place is not None and (self.location / name).exists():
                 (self.location / name).move_to(place / name)
             (self.location / name).remove()
@@ -106,6 +108,23 @@ class RunFolder:
         text = json.dumps({"format": RUN_FORMAT, **manifest, **contents}, indent=1)
         (self.location / _MANIFEST).write(text + "\n")
         return dict(json.loads(text))
+
+    def list_report_files(self, names: Sequence[str]) -> None:
+        """Only these are ever removed from `tables/` and `figures/`, where users save their own."""
+        (self.location / _REPORT_FILES).write("\n".join(names))
+
+    def _report_files(self) -> list[str]:
+        place = self.location / _REPORT_FILES
+        names = place.read().decode().split() if place.exists() else []
+        ours = (name for name in names if re.fullmatch(r"(tables|figures)/[\w-]+\.\w+", name))
+        return [*ours, _REPORT_FILES]
+
+    def check_unchanged(self, manifest: Mapping[str, Any]) -> None:
+        if (self._readable_manifest() or {}).get("finished") != manifest["finished"]:
+            raise StorageError(
+                f"A later run has replaced the results in {self.location}. Open it again; "
+                f"results that it did not repeat are under {_EARLIER}/."
+            )
 
     def mark_finished(self) -> None:
         (self.location / _UNFINISHED).remove()

@@ -2,7 +2,6 @@
 
 import html
 from collections.abc import Mapping
-from functools import cached_property
 from types import MappingProxyType
 from typing import Any
 
@@ -63,9 +62,10 @@ class Run:
         """The cells that failed, with the reason and the file that holds the traceback."""
         return self.tables["failures"]
 
-    @cached_property
+    @property
     def forecasts(self) -> xr.DataArray:
         """Lazy, (model, split, strategy, time, asset); NaN where there is no forecast."""
+        self._folder.check_unchanged(self.manifest)
         splits = list(self.manifest["splits"])
         parts = []
         for index in range(len(splits)):
@@ -121,6 +121,7 @@ class Run:
         if end not in ends:
             raise SettingsError(f"No fit of split {name[1]!r} ends in {end}. {suggest(end, ends)}")
         key, assets_key = cell["fits"][ends.index(end)].split()
+        self._folder.check_unchanged(self.manifest)
         with reading(self._folder.common):
             common = open_dataset(self._folder.common, chunks=None).load()
         assets, chunk_size = labels_of(common, "asset"), self.manifest["data"]["chunk_size"]

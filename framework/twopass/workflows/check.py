@@ -23,7 +23,7 @@ from twopass.engine.runner import Runner
 from twopass.engine.splits import Model, Split
 from twopass.engine.two_pass import TwoPass
 from twopass.errors import StrategyError, TwopassError
-from twopass.panel.schema import conform, months_of
+from twopass.panel.schema import complete_months, conform, months_of
 from twopass.panel.simulate import simulate_panel
 from twopass.panel.store import open_dataset
 from twopass.storage import Location
@@ -52,7 +52,8 @@ def check_strategy(
         the contract or of repeatability, the other checks are not tried.
     """
     name, strategy = resolve(strategy)
-    data = _simulated(strategy) if panel is None else conform(panel).compute()
+    data = _simulated(strategy) if panel is None else conform(panel)
+    data = data.isel(time=slice(complete_months(data))).compute()
     table = pd.DataFrame(_trials(strategy, data), columns=["check", "passed", "detail"])
     if raise_on_failure and not table["passed"].all():
         failed = table[~table["passed"]].itertuples()

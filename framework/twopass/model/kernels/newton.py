@@ -19,9 +19,9 @@ from twopass.model.kernels.simd import load, minus_product, splat, store
 
 Array = np.ndarray
 
-N_MATRICES, N_VECTORS, N_INDEX_VECTORS = 7, 20, 7
+N_MATRICES, N_VECTORS, N_INDEX_VECTORS = 7, 13, 7
 # Slots of Work.counts.
-COLUMNS, GROUPS, FACTORED, MOVING, STEPS, HESSIANS = range(6)
+COLUMNS, GROUPS, FACTORED, MOVING = range(4)
 _ABSENT = 1e100  # D^-1 of a working column that no active group holds
 _DAMPING = 1e-13  # keeps the Hessian definite when groups outnumber the rank
 _MAX_HALVINGS = 40
@@ -174,7 +174,6 @@ def _build_hessian(problem: Problem, work: Work) -> None:
     starts, members, alpha = problem.starts, problem.members, work.alpha
     count, size, factored = work.counts[MOVING], work.counts[COLUMNS], work.counts[FACTORED]
     reach, solved, hessian = work.reach, work.solved, work.hessian
-    work.counts[HESSIANS] += 1
     for h in range(count):
         group = work.moving[h]
         scale = 1.0 / max(work.norms[group], 1e-300)
@@ -288,7 +287,6 @@ def _descend(problem: Problem, work: Work, delta: float) -> bool:
             moved = max(work.base[h] + length * work.step[h], 0.0)
             work.eta[moving[h]] = moved / limit
             penalty += limit * moved
-        work.counts[STEPS] += 1
         if penalty - _evaluate(problem, work) <= before + 1e-4 * length * slope + rounding:
             return True
         length *= 0.5
