@@ -1,0 +1,45 @@
+import re
+
+import pytest
+
+import twopass
+import twopass_strategies
+from tests.helpers import ROOT
+from twopass.results.folder import TABLES
+from twopass.workflows.campaign import Campaign
+
+PAGES = {
+    path: path.read_text(encoding="utf-8") for path in [*ROOT.glob("*.md"), *ROOT.glob("docs/*.md")]
+}
+
+
+def unnamed(page, names):
+    return [name for name in names if not re.search(rf"`{name}\b", PAGES[ROOT / "docs" / page])]
+
+
+def test_the_manual_names_the_whole_interface():
+    options = [*twopass.PenalisedTwoPass.model_fields, *twopass_strategies.ScikitLearn.model_fields]
+    names = [*twopass.__all__, *twopass.plots.__all__, *twopass_strategies.__all__, *options]
+    assert unnamed("reference.md", names) == ["__version__"]
+    settings = (Campaign, twopass.Model, twopass.Split, twopass.Scoring)
+    assert unnamed("campaigns.md", [key for cls in settings for key in cls.model_fields]) == []
+    assert unnamed("results.md", TABLES) == []
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda path: path.name)
+def test_links_lead_somewhere(page):
+    for file, _, anchor in (
+        link.partition("#") for link in re.findall(r"\]\((?!http)(.+?)\)", PAGES[page])
+    ):
+        target = (page.parent / file).resolve() if file else page
+        assert target.exists(), file
+        if anchor:
+            headings = re.findall(r"^#+ (.+)", PAGES[target], re.M)
+            assert anchor in [re.sub(r"[^\w -]", "", h).lower().replace(" ", "-") for h in headings]
+
+
+@pytest.mark.parametrize("name", ["own_mean.py", "pooled_ridge.py"])
+def test_the_examples_are_short_and_stand_in_the_manual(name):
+    code = (ROOT / "experiments" / "examples" / name).read_text()
+    assert code.count("\n") < 30
+    assert code in PAGES[ROOT / "docs" / "strategies.md"]
