@@ -7,9 +7,9 @@ import socket
 import subprocess
 import sys
 import time
-import urllib.request
 from pathlib import Path
 
+import fsspec
 import pytest
 
 import twopass
@@ -156,12 +156,6 @@ def s3(monkeypatch):
     for name, value in settings.items():
         monkeypatch.setenv(name, value)
 
-    def put(path, data=None):
-        request = urllib.request.Request(
-            f"{endpoint}/{path}", data, {"Content-Type": "text/plain"}, method="PUT"
-        )
-        urllib.request.urlopen(request).close()
-
     def answers():
         with socket.socket() as probe:
             return probe.connect_ex(("127.0.0.1", port)) == 0
@@ -171,8 +165,9 @@ def s3(monkeypatch):
         stdout=subprocess.DEVNULL,
     ):
         wait_until(answers)
-        put("bucket")
-        yield put
+        filesystem = fsspec.filesystem("s3", endpoint_url=endpoint, skip_instance_cache=True)
+        filesystem.mkdir("bucket")
+        yield filesystem.pipe_file
 
 
 @pytest.mark.filterwarnings("ignore")

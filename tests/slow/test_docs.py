@@ -57,7 +57,8 @@ def write_downloads(folder):
     columns = ["Index", "D12", "tbl", "AAA", "BAA", "lty", "ntis", "infl", "svar"]
     predictors = pd.DataFrame(rng.uniform(0.01, 0.05, (len(months), 9)), columns=columns)
     predictors.insert(0, "yyyymm", months.astype(int))
-    predictors.to_excel(folder / "PredictorData2024.xlsx", sheet_name="Monthly", index=False)
+    # Goyal's file ends earlier than French's.
+    predictors[:-6].to_excel(folder / "PredictorData2024.xlsx", sheet_name="Monthly", index=False)
 
 
 @pytest.mark.parametrize("page", PAGES)

@@ -85,7 +85,7 @@ def forecast(
         raise DataError(
             f"The panel ends with {months[-1]}, whose factors are known. A forecast needs a row "
             f"for {months[-1] + 1} with the instruments and characteristics known in advance, and "
-            "NaN for the factors and returns. `twopass import` keeps it where the files allow."
+            "NaN for the factors and returns. An import keeps it, or its audit says why not."
         )
     if window is not None and not 1 <= window <= known:
         raise SettingsError(
