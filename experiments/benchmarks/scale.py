@@ -29,7 +29,8 @@ def measure(label: str, store: Path, split: str, workers: int, *flags: str) -> f
     campaign, out = folder / "campaign.toml", folder / "run"
     campaign.write_text(f'strategies = ["aogl"]\n[splits.test]\n{split}\n')
     command = [sys.executable, "-m", "twopass", "run", campaign, "--panel", store, "--out", out]
-    command += ["--workers", str(workers), "--memory-limit", "2GB", "--quiet", *flags]
+    command += ["--workers", str(workers), "--quiet", *flags]
+    command += ["--memory-limit", "2GB"] if workers > 1 else []
     started, peaks = time.perf_counter(), {}
     process = psutil.Popen(list(map(str, command)), stdout=subprocess.DEVNULL)
     while process.poll() is None:

@@ -38,4 +38,4 @@ def test_studies(tmp_path, study, workers, rows):
 
 def test_benchmarks():
     assert "twopass.fit, both passes" in run("experiments.benchmarks.speed", "--no-peers")
-    assert "4 refits" in run("experiments.benchmarks.scale", "--only", "refits")
+    assert "as fast as one" in run("experiments.benchmarks.scale", "--only", "workers")
