@@ -234,10 +234,14 @@ def _forecast(
     store: Annotated[str, typer.Argument(metavar="STORE", help="A panel store.")],
     strategy: Annotated[str, typer.Option(metavar="NAME", help="A name, or file.py:Class.")],
     option: Options = None,
-    factors: Annotated[str | None, typer.Option(metavar="A,B", help="[default: all]")] = None,
-    instruments: Annotated[str | None, typer.Option(metavar="A,B", help="[default: all]")] = None,
+    factors: Annotated[
+        str | None, typer.Option(metavar="A,B", help='"" for none. [default: all]')
+    ] = None,
+    instruments: Annotated[
+        str | None, typer.Option(metavar="A,B", help='"" for none. [default: all]')
+    ] = None,
     characteristics: Annotated[
-        str | None, typer.Option(metavar="A,B", help="[default: all]")
+        str | None, typer.Option(metavar="A,B", help='"" for none. [default: all]')
     ] = None,
     window: Annotated[
         int | None, typer.Option(metavar="N", help="Train on the last N months.")
@@ -290,7 +294,11 @@ def _with_options(strategy: str, options: list[str] | None) -> dict[str, Any]:
 
 def _conclude(run: "twopass.Run", report: bool = True) -> None:
     print(run.summary())
-    print(f"\nReport: {run.folder}/report.html" if report else f"\nRun folder: {run.folder}")
+    print(
+        f"\nReport: {run.folder}/report.html"
+        if report
+        else f"\nFor a report: twopass report {run.folder}"
+    )
     for row in run.failures.itertuples():
         _log.error(
             "Failed: %s (%s, %s). %s See %s/%s.",

@@ -100,6 +100,9 @@ def _explain(error: pydantic.ValidationError, root: type[pydantic.BaseModel], or
         if problem["type"] == "value_error":
             return f"{where}: {problem['ctx']['error']}"
     wanted = dict.fromkeys(p["msg"].removeprefix("Input should be ") for p in same_key)
+    if "callable" in wanted:
+        del wanted["callable"]
+        wanted["a function (in a campaign file, through a subclass)"] = None
     if first["msg"].startswith("Input should be "):
         return f"{where} should be {' or '.join(wanted)}, not {first['input']!r}."
     return f"{where}: {first['msg']} (got {first['input']!r})."

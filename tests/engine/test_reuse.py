@@ -145,6 +145,8 @@ def test_a_rerun_keeps_the_users_files_and_an_old_object_does_not_read_new_resul
     old = run_in(["historical-mean"], {"s": SPLIT})
     twopass.write_report(tmp_path / "run")
     (tmp_path / "run" / "figures" / "1-mine.pdf").write_text("mine")
+    run_in(["historical-mean"], {"s": SPLIT})
+    assert (tmp_path / "run" / "report.html").exists()
     run_in(["hybrid"], {"s": SPLIT}, overwrite=True)
     assert [path.name for path in (tmp_path / "run").glob("*es/*")] == ["1-mine.pdf"]
     with pytest.raises(twopass.StorageError, match="later run"):

@@ -31,10 +31,12 @@ def test_it_equals_what_a_backtest_forecasts_once_the_month_is_known(window):
         np.testing.assert_allclose(table["forecast"], wanted, rtol=0, atol=1e-14)
 
 
-def test_its_parts_and_loadings(panel):
+def test_its_parts_and_loadings_and_a_count_of_those_left_out(panel, caplog):
     panel = awaiting(panel)
+    caplog.set_level("INFO", "twopass")
     table, fit = twopass.forecast(panel, "aogl"), twopass.fit(panel, "aogl")
     assert fit.train[1] == "2004-11"
+    assert f"keeps: {len(table)} kept, " in caplog.text
     loadings = table[["loading_f1", "loading_f2"]].to_numpy()
     np.testing.assert_allclose(loadings, fit.loadings(panel)[-1].dropna("asset"))
     np.testing.assert_allclose(

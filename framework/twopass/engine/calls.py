@@ -1,5 +1,6 @@
 """Calls into a strategy, with what comes back checked against the contract."""
 
+import os
 import traceback
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
@@ -45,8 +46,12 @@ def call(strategy: Strategy, method: str, function: Callable[..., Any], *args: A
     except FitError:
         raise
     except (Exception, SystemExit) as error:
-        kind = "" if isinstance(error, TwopassError) else f" raised {type(error).__name__}"
-        raise StrategyError(f"{_where(strategy, method)}{kind}: {error}") from error
+        where = _where(strategy, method)
+        if not isinstance(error, TwopassError):
+            where += f" raised {type(error).__name__}"
+            for frame in traceback.extract_tb(error.__traceback__)[1:2]:
+                where += f" ({os.path.basename(frame.filename)}, line {frame.lineno})"
+        raise StrategyError(f"{where}: {error}") from error
 
 
 def call_for_arrays(

@@ -68,7 +68,7 @@ def month_axis(ax: Axes, *, recessions: bool) -> None:
     if recessions:
         limits = ax.get_xlim()
         # A recession runs from the month after the peak through the trough.
-        turns = np.array(_RECESSIONS.split(), dtype="datetime64[M]") + 1
+        turns = np.array(_RECESSIONS.split(), dtype="datetime64[M]") + np.timedelta64(1, "M")
         for start, stop in dates.date2num(turns).reshape(-1, 2):
             if start < limits[1] and stop > limits[0]:
                 ax.axvspan(start, stop, color="#000000", alpha=0.08, linewidth=0, zorder=0)

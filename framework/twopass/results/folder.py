@@ -26,7 +26,7 @@ _MANIFEST, _UNFINISHED, _EARLIER, _FITS = "manifest.json", "unfinished.json", "e
 _REPORT_FILES = ".report-files"
 _RESULTS = (
     *(f"{name}.csv" for name in TABLES),
-    *("forecasts.zarr", "common.zarr", "tracebacks", "report.html", _MANIFEST),
+    *("forecasts.zarr", "common.zarr", "tracebacks", _MANIFEST),
 )
 
 Manifest = dict[str, Any]
@@ -79,20 +79,20 @@ class RunFolder:
                 (self.location / name).remove()
 
     def make_room(self, cell_keys: Mapping[tuple[str, ...], str], scoring: Any) -> Location | None:
-        """Clear the results. Those that the new ones do not cover are set aside; returns where."""
-        earlier, place = self._readable_manifest(), None
+        """Clear the results. Those that the new ones do not cover are set aside; returns where.
+
+        The report stays if the results will be the same.
+        """
+        earlier, place, names = self._readable_manifest(), None, [*self._report_files(), *_RESULTS]
         self._mark_unfinished()
-        if earlier is not None and (
-            earlier["scoring"] != scoring
-            or any(
-                cell_keys.get(tuple(cell["name"])) != cell["key"]
-                for cell in earlier["cells"]
-                if not cell["failed"]
-            )
-        ):
-            stamp = "".join(filter(str.isdigit, earlier["finished"]))
-            place = self.location / _EARLIER / f"{stamp[:8]}-{stamp[8:17]}"
-        for name in (*self._report_files(), *_RESULTS):
+        if earlier is not None:
+            done = {tuple(c["name"]): c["key"] for c in earlier["cells"] if not c["failed"]}
+            if earlier["scoring"] != scoring or not done.items() <= cell_keys.items():
+                stamp = "".join(filter(str.isdigit, earlier["finished"]))
+                place = self.location / _EARLIER / f"{stamp[:8]}-{stamp[8:17]}"
+            elif done == cell_keys and len(done) == len(earlier["cells"]):
+                names = list(_RESULTS)
+        for name in names:
             if place is not None and (self.location / name).exists():
                 (self.location / name).move_to(place / name)
             (self.location / name).remove()
@@ -117,7 +117,7 @@ class RunFolder:
         place = self.location / _REPORT_FILES
         names = place.read().decode().split() if place.exists() else []
         ours = (name for name in names if re.fullmatch(r"(tables|figures)/[\w-]+\.\w+", name))
-        return [*ours, _REPORT_FILES]
+        return [*ours, "report.html", _REPORT_FILES]
 
     def check_unchanged(self, manifest: Mapping[str, Any]) -> None:
         if (self._readable_manifest() or {}).get("finished") != manifest["finished"]:

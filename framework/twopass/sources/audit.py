@@ -141,7 +141,11 @@ def _source_lines(name: str, source: dict[str, Any]) -> Iterator[str]:
     if source["unmatched"]:
         yield _count(source["unmatched"], "asset-months unused: their assets have no returns")
     for lag in sorted(set(source["lags"].values())):
-        yield f"  Lag {lag}: {', '.join(c for c, own in source['lags'].items() if own == lag)}"
+        meaning = "" if lag else " (lagged already in the file)"
+        yield (
+            f"  Lag {lag}{meaning}: "
+            f"{', '.join(c for c, own in source['lags'].items() if own == lag)}"
+        )
     if source["percent"]:
         yield f"  Read as percent: {', '.join(source['percent'])}"
     yield from (f"  {note}" for note in source["notes"])

@@ -1,5 +1,6 @@
 """Trials that a strategy must pass before its backtest can be trusted."""
 
+import logging
 import pickle
 import subprocess
 import sys
@@ -23,13 +24,19 @@ from twopass.engine.runner import Runner
 from twopass.engine.splits import Model, Split
 from twopass.engine.two_pass import TwoPass
 from twopass.errors import StrategyError, TwopassError
-from twopass.panel.schema import complete_months, conform, months_of
+from twopass.panel.schema import complete_months, conform, labels_of, months_of
 from twopass.panel.simulate import simulate_panel
 from twopass.panel.store import open_dataset
 from twopass.storage import Location
 
+_log = logging.getLogger("twopass")
+
 _TOLERANCE = 1e-10
 _TEST_MONTHS, _REFIT_EVERY = 12, 6
+_ADVICE = {
+    "repeatability": " Seed any randomness.",
+    "chunking": " fit and forecast each see one block: sum over assets in a Round, or pool them.",
+}
 _WORKER = "import sys; from twopass.workflows.check import _work; _work(sys.argv[1])"
 
 
@@ -77,7 +84,14 @@ def _trials(strategy: Strategy, panel: xr.Dataset) -> Iterator[tuple[str, bool, 
         if base.isnull().all():
             raise StrategyError("It made no forecast at all.")
     except TwopassError as error:
-        yield "contract", False, str(error)
+        hint = ""
+        if panel.attrs.get("simulated"):
+            hint = (
+                " [The check's panel is simulated, with the factors "
+                f"{', '.join(labels_of(panel, 'factor'))}."
+                " If the strategy needs real variables, give a small panel with --panel.]"
+            )
+        yield "contract", False, f"{error}{hint}"
         return
     yield "contract", True, "outputs have the right names, shapes and labels"
 
@@ -118,7 +132,7 @@ def _trials(strategy: Strategy, panel: xr.Dataset) -> Iterator[tuple[str, bool, 
             yield check, True, success
         except TwopassError as error:
             failed.add(check)
-            yield check, False, str(error)
+            yield check, False, f"{error}{_ADVICE.get(check, '')}"
         if "repeatability" in failed:  # the others compare two runs, and could tell nothing
             return
 
@@ -143,6 +157,7 @@ def _forecasts(
         for failure in write_forecasts(plan, cells, failed, blocks, store, folder, runner)[
             1
         ].values():
+            _log.debug("%s", failure.traceback)
             raise StrategyError(failure.message)
         forecasts = open_dataset(split_location(folder, 0), chunks=None)["forecast"]
         forecasts = forecasts.sel(model="all", strategy="checked", drop=True).compute()

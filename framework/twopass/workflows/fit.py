@@ -1,5 +1,6 @@
 """One fit on all that is known, and next month's forecast from it."""
 
+import logging
 from collections.abc import Mapping
 from typing import Any
 
@@ -18,8 +19,11 @@ from twopass.engine.runner import Runner, active_runner
 from twopass.engine.sample import Sample
 from twopass.engine.splits import Model, variables_of
 from twopass.errors import DataError, SettingsError
+from twopass.model.status import is_kept
 from twopass.panel.schema import complete_months, labels_of, months_of
 from twopass.results.fit import Fit
+
+_log = logging.getLogger("twopass")
 
 
 def fit(
@@ -84,7 +88,8 @@ def forecast(
     if known == len(months):
         raise DataError(
             f"The panel ends with {months[-1]}, whose factors are known. A forecast needs a row "
-            f"for {months[-1] + 1} with the instruments and characteristics known in advance, and "
+            f"for {months[-1] + np.timedelta64(1, 'M')} with the instruments and characteristics "
+            "known in advance, and "
             "NaN for the factors and returns. An import keeps it, or its audit says why not."
         )
     if window is not None and not 1 <= window <= known:
@@ -120,7 +125,15 @@ def _next_month(
     job = _job(name, strategy, blocks, model, train, runner)
     last_row = Sample(blocks.panel.isel(time=[-1]).compute(), job.variables)
     if not isinstance(strategy, DerivedStrategy):
-        found = single_fit.run(job, blocks, runner).forecasts(job, last_row, range(1))
+        result = single_fit.run(job, blocks, runner)
+        status = result.record.status[last_row.forecastable[0]]
+        if result.pooled is None and not is_kept(status).all():
+            _log.info(
+                "%s forecasts only the assets that it keeps: %s. See min_months and max_condition.",
+                name,
+                steps.describe_status(status),
+            )
+        found = result.forecasts(job, last_row, range(1))
     elif strategy.of is None:
         raise SettingsError(f"Say which strategies {name!r} combines, with its option `of`.")
     else:
