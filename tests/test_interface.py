@@ -40,11 +40,7 @@ def parts_of(annotation):
 
 def keys(name, model, nested=True):
     for key, field in model.model_fields.items():
-        default = (
-            "required"
-            if field.is_required()
-            else f"= {field.get_default(call_default_factory=True)!r}"
-        )
+        default = "required" if field.is_required() else f"= {field.default!r}"
         yield f"{name}.{key}" + (
             ""
             if isinstance(field.default, pydantic.BaseModel) or field.default_factory
