@@ -75,6 +75,11 @@ def with_history(panel: xr.Dataset, months: int = 60) -> xr.Dataset:
     return panel.isel(asset=(observed(panel).sum("time") >= months).values)
 
 
+def regressors_of(panel: xr.Dataset) -> twopass.Regressors:
+    kinds = ("factor", "instrument", "characteristic")
+    return twopass.Regressors(**{f"{kind}s": tuple(panel[kind].values) for kind in kinds})
+
+
 def observed(panel: xr.Dataset) -> xr.DataArray:
     complete = panel["returns"].notnull() & panel["characteristics"].notnull().all("characteristic")
     return complete & panel["eligible"] if "eligible" in panel else complete

@@ -38,10 +38,7 @@ def best_time(call: Callable[[], object], repeats: int) -> float:
 
 class Stocks:
     def __init__(self, panel: xr.Dataset) -> None:
-        names = {
-            f"{d}s": tuple(panel[d].values) for d in ("factor", "instrument", "characteristic")
-        }
-        self.regressors = twopass.Regressors(**names)
+        self.regressors = panels.regressors_of(panel)
         self.groups = twopass.no_arbitrage_groups(self.regressors)
         self.returns, self.factors = panel["returns"].values, panel["factors"].values
         self.characteristics, raw = panel["characteristics"].values, panel["instruments"].values

@@ -22,8 +22,7 @@ def write_truth(base: xr.Dataset, store: str, seed: int) -> np.ndarray:
     panel = panels.at_paper_width(base, base.sizes["asset"], seed).compute()
     fit = twopass.fit(panel, "aogl")
     panel, beta = panel.isel(asset=fit.kept.values), fit.coefficients.values[fit.kept.values]
-    names = {f"{d}s": tuple(panel[d].values) for d in ("factor", "instrument", "characteristic")}
-    columns, factors = twopass.Regressors(**names), panel["factors"].values
+    columns, factors = panels.regressors_of(panel), panel["factors"].values
     scaled = (panel["instruments"] - fit.arrays["instrument_mean"]) / fit.arrays["instrument_sd"]
     own = panel["characteristics"].values
     fitted = [columns.values(factors, scaled.values, own[:, i]) @ b for i, b in enumerate(beta)]

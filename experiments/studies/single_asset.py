@@ -44,8 +44,7 @@ def true_support(columns: twopass.Regressors) -> np.ndarray:
 
 def study(stock: xr.Dataset, strength: float, replications: int, seed: int) -> pd.DataFrame:
     """The replications are the assets of one panel: they differ in their errors alone."""
-    names = {f"{d}s": tuple(stock[d].values) for d in ("factor", "instrument", "characteristic")}
-    columns = twopass.Regressors(**names)
+    columns = panels.regressors_of(stock)
     x = columns.values(
         stock["factors"].values, stock["instruments"].values, stock["characteristics"].values[:, 0]
     )

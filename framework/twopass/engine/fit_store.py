@@ -14,7 +14,7 @@ import zarr
 
 from twopass.engine.contract import Arrays
 from twopass.errors import StorageError, StrategyError
-from twopass.panel.store import COMPRESSOR, ZARR_FORMAT, reading
+from twopass.panel.store import COMPRESSOR, ZARR_FORMAT, mark_as_group, reading
 from twopass.storage import Location, writing
 
 Layout = list[list[Any]]  # name, dtype, shape of one row
@@ -45,7 +45,7 @@ class FitStore:
 
     def create(self) -> None:
         for group in (self.location, self.location / "assets", self.location / "shared"):
-            (group / ".zgroup").write('{"zarr_format": 2}')
+            mark_as_group(group)
 
     def keys(self) -> set[str]:
         """Fits that were at least begun."""

@@ -20,7 +20,7 @@ from twopass.engine.plan import Cell, Plan
 from twopass.engine.runner import Runner
 from twopass.engine.sample import Sample
 from twopass.engine.splits import Variables
-from twopass.panel.store import ZARR_FORMAT, create_array, write_labelled
+from twopass.panel.store import ZARR_FORMAT, create_array, mark_as_group, write_labelled
 from twopass.storage import Location, writing
 
 # Scoring reads whole cross-sections, so many months at a time.
@@ -57,7 +57,7 @@ def write_forecasts(
     runner: Runner,
 ) -> tuple[dict[CellName, np.ndarray], dict[CellName, Failure]]:
     """Returns each cell's monthly sum of intercepts over its scored assets, and the failures."""
-    (location / ".zgroup").write('{"zarr_format": 2}')
+    mark_as_group(location)
     sections = []
     for index, split in enumerate(plan.splits):
         place, rows = split_location(location, index), plan.test_rows(split)

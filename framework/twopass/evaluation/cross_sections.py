@@ -13,6 +13,7 @@ import pandas as pd
 from twopass.engine.forecasting import MONTHS_IN_CHUNK
 from twopass.engine.runner import Runner
 from twopass.evaluation import sorts
+from twopass.evaluation.metrics import CELL
 from twopass.evaluation.scoring import Scoring
 from twopass.panel.schema import months_of
 from twopass.panel.store import open_dataset, reading
@@ -43,10 +44,9 @@ def monthly_figures(
     with runner.stage("Scoring", len(tasks)):
         handles = [runner.submit(_score_months, *task, scoring, work=1) for task in tasks]
         results = [runner.result(handle) for handle in handles]
-    cell = ["model", "split", "strategy"]
     columns = (
-        [*cell, "universe", "time", *PORTFOLIO, *STOCKS],
-        [*cell, "weighting", "portfolio", "time", *sorts.MONTHLY],
+        [*CELL, "universe", "time", *PORTFOLIO, *STOCKS],
+        [*CELL, "weighting", "portfolio", "time", *sorts.MONTHLY],
     )
     portfolios, sorted_portfolios = (
         pd.DataFrame([row for result in results for row in result[i]], columns=columns[i])

@@ -132,6 +132,11 @@ def write_labelled(dataset: xr.Dataset, location: Location) -> Any:
     return zarr.open_group(store, mode="r+", zarr_format=ZARR_FORMAT, use_consolidated=False)
 
 
+def mark_as_group(location: Location) -> None:
+    """Make a folder a Zarr group, and leave what it holds alone."""
+    (location / ".zgroup").write(json.dumps({"zarr_format": ZARR_FORMAT}))
+
+
 def create_array(
     group: Any, name: str, sizes: dict[str, int], chunks: dict[str, int], dtype: Any = np.float64
 ) -> Any:
