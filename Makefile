@@ -8,7 +8,7 @@ DATA ?= $(or $(TWOPASS_DATA),$(wildcard data))
 REAL := $(if $(DATA),runs/stocks.zarr)
 PANEL := $(if $(DATA),--panel $(REAL))
 PYTEST := $(if $(DATA),TWOPASS_DATA="$(abspath $(DATA))") OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 \
-	$(BIN)/python -m pytest -q -n 2 --dist loadfile
+	$(BIN)/python -m pytest -q -n 2 --dist loadfile --maxfail 5
 
 .PHONY: demo test test-slow lint bench bench-scale
 

@@ -6,12 +6,13 @@ import signal
 import subprocess
 from contextlib import contextmanager
 
+import distributed
 import psutil
 import pytest
 
 import twopass
 from tests.helpers import assert_same_results, cli, command, small_panel
-from tests.slow.processes import background, is_gone, wait_until
+from tests.slow.processes import background, dask_cluster, is_gone, wait_until
 
 CAMPAIGN = """panel = "panel.zarr"
 strategies = ["aogl", "hybrid", "historical-mean"]
@@ -123,11 +124,35 @@ def test_a_strategy_that_kills_its_workers_fails_alone(campaign, tmp_path):
         "--workers",
         2,
         "--no-report",
+        # Dask gives up on a worker that is away for this long, unless twopass overrides it.
+        env={"DASK_DISTRIBUTED__DEPLOY__LOST_WORKER_TIMEOUT": "1ms"},
     )
     assert done.returncode == 1, done.stderr
     run = twopass.open_run(tmp_path / "run")
     assert list(run.failures["strategy"]) == ["Deadly"]
     assert set(run.metrics["strategy"]) == {"hybrid", "historical-mean"}
+
+
+@pytest.mark.parametrize(
+    ("victim", "message"),
+    [("worker", "The scheduler has no workers"), ("scheduler", "connection to the scheduler")],
+)
+def test_a_cluster_that_goes_away_ends_the_run(campaign, undisturbed, tmp_path, victim, message):
+    out = tmp_path / "run"
+    patience = os.environ | {"DASK_TWOPASS__WORKER_TIMEOUT": "3s" if victim == "worker" else "5m"}
+    with dask_cluster(tmp_path / "cluster") as address:
+        with distributed.Client(address) as client:
+            client.wait_for_workers(2)
+        (parent,) = [p for p in psutil.Process().children() if victim in p.cmdline()]
+        arguments = command("run", campaign, "--out", out, "--scheduler", address, "--no-report")
+        with background(arguments, stderr=subprocess.PIPE, text=True, env=patience) as process:
+            wait_until(lambda: any(out.glob("fits.zarr/assets/*/1.0")))
+            for doomed in [parent, *parent.children(recursive=True)]:
+                doomed.kill()
+            errors = process.communicate(timeout=180)[1]
+    assert process.returncode == 2
+    assert message in errors and "Traceback" not in errors
+    resume(campaign, out, undisturbed)
 
 
 def test_a_full_disk(campaign, undisturbed, tmp_path):

@@ -4,13 +4,14 @@ import logging
 import os
 import uuid
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from typing import Any
 
 from twopass.engine.code_digest import framework_revision
 from twopass.engine.parcel import Parcel
 from twopass.engine.runner import in_this_process
+from twopass.engine.worker_watch import WorkerWatch
 from twopass.errors import ClusterError, SettingsError, TwopassError
 from twopass.panel.store import open_dataset
 from twopass.storage import Location
@@ -19,10 +20,14 @@ from twopass.version import __version__
 _log = logging.getLogger("twopass")
 
 _CONNECT_SECONDS = 15
-_QUEUE_SECONDS = 600
+_LEAST_MEMORY = 300_000_000  # about what a worker holds once it has loaded its libraries
 _LOCAL_SETTINGS = {
     # Dask's own value makes every block's arrays fault in fresh pages.
     "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": None,
+    # Otherwise a worker that dies twice within 15 seconds may never be started again.
+    "distributed.deploy.lost-worker-timeout": "3650 days",
+    # A paused worker with one thread has nothing that could finish and free its memory.
+    "distributed.worker.memory.pause": False,
     "distributed.worker.profile.enabled": False,
     "distributed.admin.tick.interval": "500ms",
     "distributed.admin.system-monitor.interval": "2s",
@@ -73,20 +78,32 @@ def _check_memory_limit(limit: str, workers: int | None) -> None:
     if workers in (None, 1):
         raise SettingsError("A memory limit applies only to the workers that twopass starts.")
     try:
-        parse_bytes(limit)
+        size = parse_bytes(limit)
     except ValueError:
         raise SettingsError(f'Write the memory limit like "2GB", not {limit!r}.') from None
+    if size < _LEAST_MEMORY:
+        raise SettingsError(f'A worker needs 300MB to start, and is given {limit!r}. Try "2GB".')
 
 
-def _joined(address: str) -> Any:
+def _dask_log_level() -> int:
+    return logging.INFO if _log.isEnabledFor(logging.DEBUG) else logging.CRITICAL
+
+
+@contextmanager
+def _joined(address: str) -> Iterator[Any]:
     import distributed
 
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", distributed.versions.VersionMismatchWarning)
-            return distributed.Client(address, timeout=_CONNECT_SECONDS)
-    except (OSError, ValueError) as error:
-        raise ClusterError(f"Cannot reach a scheduler at {address}: {error}") from error
+    with ExitStack() as stack:
+        for handler in logging.getLogger("distributed").handlers:
+            stack.callback(handler.setLevel, handler.level)
+            handler.setLevel(_dask_log_level())
+        try:
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore", distributed.versions.VersionMismatchWarning)
+                client = distributed.Client(address, timeout=_CONNECT_SECONDS)
+        except (OSError, ValueError) as error:
+            raise ClusterError(f"Cannot reach a scheduler at {address}: {error}") from error
+        yield stack.enter_context(client)
 
 
 @contextmanager
@@ -99,7 +116,6 @@ def _started(workers: int | None, memory_limit: str | None) -> Iterator[Any]:
     if getattr(multiprocessing.current_process(), "_inheriting", False):
         raise ClusterError('Start workers under the guard `if __name__ == "__main__":`.')
     environment = dict(os.environ)  # the nannies write their workers' settings into it
-    level = logging.INFO if _log.isEnabledFor(logging.DEBUG) else logging.CRITICAL
     try:
         with ExitStack() as stack:
             stack.enter_context(dask.config.set(_LOCAL_SETTINGS))
@@ -111,7 +127,7 @@ def _started(workers: int | None, memory_limit: str | None) -> Iterator[Any]:
                 host="127.0.0.1",
                 dashboard_address="127.0.0.1:0",
                 worker_dashboard_address="127.0.0.1:0",
-                silence_logs=level,
+                silence_logs=_dask_log_level(),
                 preload=["twopass.engine.worker_setup"],
             )
             client = stack.enter_context(distributed.Client(stack.enter_context(local)))
@@ -127,12 +143,7 @@ def check_workers(
     client: Any, parcels: Sequence[Parcel], store: Location | None, folder: Location | None
 ) -> None:
     """Every worker has this twopass, can load the strategies, and sees the store and the folder."""
-    if not client.nthreads():
-        _log.info("The scheduler has no workers yet. Waiting up to %d seconds.", _QUEUE_SECONDS)
-        try:
-            client.wait_for_workers(1, timeout=_QUEUE_SECONDS)
-        except TimeoutError:
-            raise ClusterError(f"No worker joined within {_QUEUE_SECONDS} seconds.") from None
+    WorkerWatch(client).wait_for_one()
 
     def installed() -> str:  # nested, so that it travels by value to a worker without twopass
         try:
@@ -143,7 +154,7 @@ def check_workers(
             return f"no working twopass ({error})"
 
     ours = f"twopass {__version__}"
-    versions = client.run(installed)
+    versions = _ask_workers(client, installed)
     _report({w: f"has {v}, but this process has {ours}" for w, v in versions.items() if v != ours})
     for parcel in parcels:
         parcel.packed()
@@ -151,10 +162,24 @@ def check_workers(
     try:
         if token is not None:
             token.write("")
-        _report(client.run(_problem, framework_revision(), list(parcels), store, token))
+        _report(_ask_workers(client, _problem, framework_revision(), list(parcels), store, token))
     finally:
         if token is not None:
             token.remove()
+
+
+def _ask_workers(client: Any, question: Callable[..., str], *args: Any) -> dict[str, str]:
+    """A worker that dies meanwhile is left out: batch systems end workers at any moment."""
+    answers = client.run(question, *args, on_error="return")
+    for answer in answers.values():
+        if isinstance(answer, Exception) and not isinstance(answer, OSError):
+            raise answer
+    heard = {worker: answer for worker, answer in answers.items() if isinstance(answer, str)}
+    if answers and not heard:
+        raise ClusterError(
+            "Every worker died while loading twopass and the strategies: out of memory, or crashed."
+        )
+    return heard
 
 
 def _report(problems: dict[str, str]) -> None:

@@ -70,7 +70,8 @@ def run_jobs(
                 failures |= runner.result(handle)
             except WorkerDiedError:
                 suspects = [batch, *(other for other, _ in running)]
-                runner.client.cancel([other for _, other in running])
+                # Left running, a deadly task's siblings would take innocent tasks with them.
+                runner.abandon([handle, *(other for _, other in running)])
                 running.clear()
                 failures |= _run_alone(suspects, waiting, blocks, store, runner)
     return failures
@@ -87,8 +88,10 @@ def _run_alone(
             try:
                 if job.parcel.digest not in deadly:
                     alone = replace(batch, jobs=(job,))
-                    failures |= runner.result(_submit(alone, blocks, store, runner))
+                    handle = _submit(alone, blocks, store, runner)
+                    failures |= runner.result(handle)
             except WorkerDiedError as error:
+                runner.abandon([handle])
                 deadly[job.parcel.digest] = Failure.of(error, job.label)
     for batch in [*suspects, *waiting]:
         failures |= {

@@ -12,6 +12,7 @@ import scipy.linalg  # noqa: F401  (loads its BLAS, so that the thread limit rea
 from threadpoolctl import threadpool_limits
 
 from twopass.engine.code_digest import framework_revision
+from twopass.engine.worker_watch import WorkerWatch
 from twopass.errors import ClusterError
 from twopass.progress import Advance, progress_bar
 
@@ -52,6 +53,9 @@ class Runner:
     def result(self, handle: Handle) -> Any:
         return handle
 
+    def abandon(self, handles: Sequence[Handle]) -> None:
+        """Drop these tasks and the stage's other unfinished ones."""
+
     def reduce(self, combine: Callable[..., Any], handles: Sequence[Handle]) -> Handle:
         """Combine results in a fixed tree, so that rounding does not depend on timing."""
         while len(handles) > 1:
@@ -65,6 +69,7 @@ class DaskRunner(Runner):
         super().__init__(progress=progress)
         self.client = client
         self._watched: list[tuple[Handle, float]] = []
+        self._workers = WorkerWatch(client)
 
     @property
     def n_threads(self) -> int:
@@ -89,12 +94,14 @@ class DaskRunner(Runner):
         import distributed
 
         try:
-            while True:
+            while not handle.done():
                 with suppress(TimeoutError):
-                    distributed.wait(handle, timeout=0.5)
+                    handle.exception(timeout=0.5)
                 self._report_finished()
-                if handle.done():
-                    return handle.result()
+                self._workers.check()
+            self._workers.reset()
+            self._report_finished()
+            return handle.result()
         except distributed.KilledWorker as error:
             raise WorkerDiedError(
                 "Every worker that tried one of the tasks died: out of memory, or crashed."
@@ -103,6 +110,12 @@ class DaskRunner(Runner):
             raise ClusterError(
                 "The connection to the scheduler was lost. Run the same command to resume."
             ) from error
+
+    def abandon(self, handles: Sequence[Handle]) -> None:
+        # Released, not cancelled: cancelling a task that has dependents can crash the scheduler.
+        watched, self._watched = self._watched, []
+        for future in [*handles, *(future for future, _ in watched)]:
+            future.release()
 
     def _report_finished(self) -> None:
         watched, self._watched = self._watched, []
