@@ -48,6 +48,13 @@ class Settings(pydantic.BaseModel):
         return cls._from_table(value, origin)
 
     @classmethod
+    def _accepts(cls, key: str, kind: object) -> bool:
+        """Whether the option's annotation names this type."""
+        field = cls.model_fields.get(key)
+        options = _alternatives(field.annotation) if field else ()
+        return any((typing.get_origin(option) or option) is kind for option in options)
+
+    @classmethod
     def _from_table(cls, table: Mapping[str, Any], origin: str) -> Self:
         """Check a parsed TOML table; messages start with `origin`."""
         try:
@@ -102,7 +109,7 @@ def _explain(error: pydantic.ValidationError, root: type[pydantic.BaseModel], or
     wanted = dict.fromkeys(p["msg"].removeprefix("Input should be ") for p in same_key)
     if "callable" in wanted:
         del wanted["callable"]
-        wanted["a function (in a campaign file, through a subclass)"] = None
+        wanted["a function (in a campaign, 'file.py:function')"] = None
     if first["msg"].startswith("Input should be "):
         return f"{where} should be {' or '.join(wanted)}, not {first['input']!r}."
     return f"{where}: {first['msg']} (got {first['input']!r})."

@@ -1,7 +1,8 @@
 """A digest of a strategy's options and code, so that stale work is never reused.
 
 An author's own code is read from memory, as it will run, and followed through every name that it
-uses. Installed libraries count by name and version, and twopass by its source.
+uses. Installed libraries count by name and version, twopass by its source, and a `Path` by the
+content of its file.
 """
 
 import dis
@@ -45,6 +46,14 @@ def digest(value: object) -> tuple[str, set[str]]:
     walk = _Walk()
     walk.visit(value)
     return walk.hash.hexdigest(), walk.own_modules
+
+
+def _hash_file(path: Path) -> str:
+    with suppress(OSError):
+        if path.is_file():
+            with path.open("rb") as file:
+                return hashlib.file_digest(file, "sha256").hexdigest()
+    return ""
 
 
 def _hash_sources(version: str, folders: list[Path]) -> str:
@@ -133,6 +142,8 @@ class _Walk:
         elif isinstance(value, np.ndarray) and value.dtype.kind in "biufcMm":
             self.add(value.dtype.str, value.shape)
             self.hash.update(value.tobytes())
+        elif isinstance(value, Path):
+            self.add(str(value), _hash_file(value))
         elif isinstance(value, types.CodeType):
             self.add(value.co_code, value.co_names, value.co_varnames, value.co_exceptiontable)
             self.visit(value.co_consts)

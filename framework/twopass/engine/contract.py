@@ -3,10 +3,11 @@
 from abc import abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any, ClassVar
 
 import numpy as np
-from pydantic import Field
+from pydantic import Field, model_validator
 
 from twopass.engine.data import Block, Month, Window
 from twopass.errors import StrategyError
@@ -46,7 +47,8 @@ class Round:
 class Strategy(Settings):
     """Base of the three kinds. Options are annotated class attributes, checked and recorded.
 
-    A strategy is frozen: what it learns, it returns.
+    A strategy is frozen: what it learns, it returns. An option of the type `Path` is an input
+    file: stored fits are reused only while its content stays the same.
     """
 
     name: ClassVar[str]
@@ -54,6 +56,19 @@ class Strategy(Settings):
 
     dimensions: ClassVar[Mapping[str, tuple[str, ...]]] = {}
     """Optional names for the axes of the arrays that a fit keeps, by array."""
+
+    @model_validator(mode="before")
+    @classmethod
+    def _with_absolute_paths(cls, options: Any) -> Any:
+        """Workers have other working directories."""
+        if not isinstance(options, Mapping):
+            return options
+        return {
+            key: Path(value).expanduser().absolute()
+            if isinstance(value, str | Path) and cls._accepts(key, Path)
+            else value
+            for key, value in options.items()
+        }
 
     def __setattr__(self, name: str, value: Any) -> None:
         # State on self would outlive its window, and carry later months into earlier forecasts.

@@ -1,11 +1,8 @@
 """From what a user writes to strategy objects: names, `file.py:Class`, tables of options."""
 
-import hashlib
 import importlib.metadata
 import inspect
 import re
-import sys
-import types
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -13,6 +10,7 @@ from typing import Any
 import pandas as pd
 
 from twopass.engine.contract import DerivedStrategy, PerAssetStrategy, PooledStrategy, Strategy
+from twopass.engine.user_files import is_reference, load_reference, with_files
 from twopass.errors import SettingsError, StrategyError, TwopassError, suggest
 
 ENTRY_POINT_GROUP = "twopass.strategies"
@@ -61,7 +59,7 @@ def resolve(given: StrategyLike, folder: Path | None = None) -> tuple[str, Strat
     if name is None:
         name = use if isinstance(use, str) and ":" not in use else _default_name(cls)
     try:
-        return name, cls(**options)
+        return name, cls(**with_files(cls, options, folder))
     except SettingsError as error:
         problem = str(error).removeprefix(cls.__name__).lstrip(": ")
         raise SettingsError(f"Strategy {name!r}: {problem}") from None
@@ -109,6 +107,8 @@ def _as_json(value: Any) -> Any:
         or (isinstance(value, float) and abs(value) < 1e308)
     ):
         return value
+    if isinstance(value, Path):
+        return str(value)
     if isinstance(value, list | tuple):
         return [_as_json(item) for item in value]
     if isinstance(value, Mapping):
@@ -127,13 +127,8 @@ def _entry_points() -> list[importlib.metadata.EntryPoint]:
 
 
 def _find(use: str, folder: Path | None) -> type[Strategy]:
-    file, _, attribute = use.rpartition(":")
-    if file.endswith(".py"):
-        module = _load_file(((folder or Path()) / Path(file).expanduser()).absolute())
-        if not hasattr(module, attribute):
-            known = [k for k, v in vars(module).items() if isinstance(v, type)]
-            raise SettingsError(f"{file} has no class {attribute!r}. {suggest(attribute, known)}")
-        return _checked(getattr(module, attribute), use)
+    if is_reference(use):
+        return _checked(load_reference(use, "class", folder), use)
     if use.endswith(".py"):
         raise SettingsError(f"Name the class too, as in '{use}:MyStrategy'.")
     entries = _entry_points()
@@ -151,34 +146,6 @@ def _load_entry(entry: importlib.metadata.EntryPoint) -> type[Strategy]:
             f"{entry.value} cannot be loaded: {type(error).__name__}: {error}"
         ) from error
     return _checked(loaded, entry.value)
-
-
-def _load_file(path: Path) -> types.ModuleType:
-    """Run the file as it is now: cached bytecode can miss an edit within the same second."""
-    if not path.is_file():
-        raise SettingsError(f"There is no strategy file {path}.")
-    source = path.read_bytes()
-    name = f"twopass_plugin_{hashlib.sha256(source).hexdigest()[:12]}"
-    module = sys.modules[name] = types.ModuleType(name)
-    module.__file__ = str(path)
-    folder, loaded = str(path.parent), set(sys.modules)
-    sys.path.insert(0, folder)
-    try:
-        exec(compile(source, str(path), "exec"), vars(module))
-    except (Exception, SystemExit) as error:
-        del sys.modules[name]
-        raise StrategyError(f"{path} cannot be loaded: {type(error).__name__}: {error}") from error
-    finally:
-        sys.path.remove(folder)
-        # Another plug-in may have its own modules of the same names beside it.
-        for key in set(sys.modules) - loaded:
-            top = path.parent / key.partition(".")[0]
-            file = Path(getattr(sys.modules[key], "__file__", None) or "")
-            if file == top.with_suffix(".py") or file.is_relative_to(top):
-                del sys.modules[key]
-    if folder not in sys.path:
-        sys.path.append(folder)  # for imports inside its functions
-    return module
 
 
 def _checked(cls: Any, label: str) -> type[Strategy]:

@@ -20,13 +20,13 @@ def _period(value: Any) -> tuple[str, str]:
         raise ValueError(
             f'give a first and a last month, as ["2000-01", "2009-12"], not {value!r}.'
         )
-    first, last = map(month_text, value)
+    first, last = map(parse_month, value)
     if first > last:
         raise ValueError(f"it starts in {first}, after its end in {last}.")
     return first, last
 
 
-def month_text(value: Any) -> str:
+def parse_month(value: Any) -> str:
     """A month as YYYY-MM, from such text or from a date in it."""
     text = str(value).strip() if isinstance(value, str | date | np.datetime64) else ""
     if not re.fullmatch(r"\d{4}-(0[1-9]|1[0-2])(-\d\d([ T].*)?)?", text):

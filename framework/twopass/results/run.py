@@ -11,7 +11,7 @@ import xarray as xr
 
 from twopass.engine.fit_store import FitStore
 from twopass.engine.forecasting import MONTHS_IN_CHUNK, split_location
-from twopass.engine.splits import Variables, month_text
+from twopass.engine.splits import Variables, parse_month
 from twopass.engine.steps import join_blocks
 from twopass.errors import SettingsError, StrategyError, suggest
 from twopass.panel.schema import labels_of
@@ -117,7 +117,7 @@ class Run:
             raise StrategyError(f"{strategy!r} has no fit: it {reason}.")
         refits = self.manifest["splits"][name[1]]["refits"]
         ends = [end for _, end in refits]
-        end = ends[-1] if train_end is None else month_text(train_end)
+        end = ends[-1] if train_end is None else parse_month(train_end)
         if end not in ends:
             raise SettingsError(f"No fit of split {name[1]!r} ends in {end}. {suggest(end, ends)}")
         key, assets_key = cell["fits"][ends.index(end)].split()
