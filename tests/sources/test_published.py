@@ -1,6 +1,7 @@
 """Each published layout has its own timing, and every template imports."""
 
 import re
+import tomllib
 import zipfile
 
 import numpy as np
@@ -44,8 +45,30 @@ def test_gkx_is_lagged_already(tmp_path):
     frame = pd.DataFrame(
         {"permno": 10001, "DATE": DAYS.strftime("%Y%m%d"), "mvel1": N, "RET": N / 100}
     )
-    panel = build_vendor(tmp_path, "gkx", frame, "RET", ["mvel1", "RET"])
+    panel = build_vendor(tmp_path, "gkx", frame.assign(mve0=N), "RET", ["mvel1", "RET", "mve0"])
     assert march(panel, "returns", "mvel1", "RET") == pytest.approx([0.03 - RF, 3, 0.02])
+    assert march(panel, "mve0") == [2]
+
+
+def test_the_gkx_template_turns_asset_growth_back(tmp_path):
+    formula = tomllib.loads(recipe_template("gkx"))["characteristics"]["inv"]
+    frame = pd.DataFrame({"permno": 10001, "DATE": DAYS, "RET": 0.01, "agr": -0.09})
+    formulas = f'{{ inv = "{formula.replace("gkx.", "")}" }}'
+    assert march(build_vendor(tmp_path, "gkx", frame, "RET", formulas), "inv") == [0.09]
+
+
+def test_with_a_lag_of_1_no_rank_depends_on_who_has_a_row(tmp_path):
+    frame = pd.DataFrame({"permno": np.repeat([10001, 10002], 12), "DATE": [*DAYS, *DAYS]})
+    frame = frame.assign(RET=0.01, mvel1=frame.index)
+    source, top = 'kind = "gkx"\nfile = "t.csv"\nlag = ', 'characteristics = ["mvel1"]'
+
+    def rank(rows, lag):
+        frame[:rows].to_csv(tmp_path / "t.csv")
+        text = recipe(tmp_path, source + lag, top, 'formula = "RET"', "centered")
+        return march(build(tmp_path, text.replace("lag = 0", "")), "mvel1")
+
+    assert rank(24, "0") != rank(14, "0")
+    assert rank(24, "1") == rank(14, "1") == [-0.25]
 
 
 def test_fnw_is_lagged_already_but_for_its_price(tmp_path):
@@ -106,6 +129,13 @@ def test_goyal_welch(tmp_path, form):
     ]
     assert panel.attrs["audit"]["start"] == "1963-03"
     np.testing.assert_allclose(panel["instruments"][0], [*expected, frame["infl"][0]])
+
+
+def test_goyals_full_sample_estimates_are_refused(tmp_path):
+    goyal_welch().assign(fbm=0.1).to_csv(tmp_path / "gw.csv")
+    source = TABLE + '[sources.gw]\nkind = "goyal-welch"\nfile = "gw.csv"'
+    with pytest.raises(SettingsError, match="gw.fbm is estimated on the full sample"):
+        build_table(tmp_path, LONG, source, 'instruments = ["fbm"]')
 
 
 def test_fred_needs_its_lag_and_skips_holidays(tmp_path):

@@ -23,7 +23,10 @@ def source_entry(plan: Plan, name: str, rows: Rows) -> dict[str, Any]:
     if infinite := sum(int(np.isinf(values).sum()) for values in rows.values.values()):
         notes.append(f"{infinite:,} infinite values count as missing.")
     if 0 in lags.values() and reader.per_asset and reader.source.kind != "french-portfolios":
-        notes.append("With lag 0, an asset that the file omits in month t is not ranked in t.")
+        notes.append(
+            "With lag 0, an asset that the file omits in month t is not ranked in t. "
+            "A lag of 1 avoids that, with values a month older."
+        )
     for column, values in rows.values.items():
         if column.texts and not (values == 1).any():
             notes.append(f"The column {column.name} is never {' or '.join(column.texts)}.")

@@ -5,9 +5,13 @@ from typing import Any
 
 import numpy as np
 
+from twopass.errors import SettingsError
 from twopass.sources.files.fields import Field, Flag
 from twopass.sources.readers.base import Column, Rows
 from twopass.sources.readers.table import TableReader, is_among
+
+# Goyal's workbook marks these as estimated on the full sample; sntm and fbm on its returns.
+_FULL_SAMPLE = ("cay", "pce", "ogap", "sntm", "fbm", "tchi", "shtint")
 
 
 class PublishedReader(TableReader):
@@ -48,6 +52,14 @@ class GoyalWelchReader(PublishedReader):
 
     def names(self) -> list[str]:
         return list(dict.fromkeys(["dp", "def_spread", "term_spread", *super().names()]))
+
+    def shortest_lag(self, name: str) -> int:
+        if is_among(name, *_FULL_SAMPLE):
+            raise SettingsError(
+                f"{self.name}.{name} is estimated on the full sample, so it shows the future at "
+                'any lag. To use it all the same, read the file with kind = "table".'
+            )
+        return 1
 
     def usual_lag(self, name: str) -> int:
         # A month's price index comes out in the middle of the next.
@@ -98,7 +110,8 @@ class GkxReader(PublishedReader):
     landmarks: Sequence[str] = ("DATE",)
 
     def shortest_lag(self, name: str) -> int:
-        return int(is_among(name, "ret", "prc", "shrout"))
+        # mve0 is price times shares at the end of the row's own month.
+        return int(is_among(name, "ret", "prc", "shrout", "mve0"))
 
 
 class FnwReader(GkxReader):
