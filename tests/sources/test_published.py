@@ -65,7 +65,7 @@ def test_with_a_lag_of_1_no_rank_depends_on_who_has_a_row(tmp_path):
     def rank(rows, lag):
         frame[:rows].to_csv(tmp_path / "t.csv")
         text = recipe(tmp_path, source + lag, top, 'formula = "RET"', "centered")
-        return march(build(tmp_path, text.replace("lag = 0", "")), "mvel1")
+        return march(build(tmp_path, text), "mvel1")
 
     assert rank(24, "0") != rank(14, "0")
     assert rank(24, "1") == rank(14, "1") == [-0.25]

@@ -56,6 +56,7 @@ _KINDS_OF_KEY = {
     "blocks": ("french-portfolios",),
     "delistings": ("crsp",),
     "missing_delisting_return": ("crsp",),
+    "distributions": ("crsp", "crsp-daily"),
     "min_days": ("crsp-daily",),
     "suv_months": ("crsp-daily",),
     "link": ("compustat",),
@@ -90,6 +91,7 @@ class Source(Settings):
     blocks: dict[str, str] = Field(default_factory=dict)
     delistings: str | bool = True
     missing_delisting_return: Annotated[float, Field(ge=-1, le=0)] | None = None
+    distributions: str | None = None
     min_days: Annotated[int, Field(ge=4, le=23)] = 15
     suv_months: Annotated[int, Field(ge=1, le=12)] = 1
     link: str | None = None

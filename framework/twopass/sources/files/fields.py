@@ -28,6 +28,8 @@ from twopass.sources.recipe import Source
 
 NO_DATE = np.iinfo(np.int32).max
 NO_LABEL = -1
+# SAS's B and E: from the beginning, and to the end.
+_OPEN_ENDS = ("", "b", ".b", "e", ".e", ".", "na", "nat", "null")
 _WHOLE_NUMBER = re.compile(r"'?(\d{1,3}([,.'\s]\d{3})+|\d{1,30})([.,]0+)?")
 
 
@@ -209,9 +211,7 @@ class FieldReader:
         new = [text for text in texts if text not in self._days]
         self._learn_dates(new)
         for text in new:
-            if spec.optional and (
-                fold(text) in ("", "e", ".e", ".", "na", "nat", "null") or "9999" in text
-            ):
+            if spec.optional and (fold(text) in _OPEN_ENDS or "9999" in text):
                 continue
             if not text:
                 raise BadCell(text, "in a row that has other values")

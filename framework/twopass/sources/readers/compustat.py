@@ -9,6 +9,7 @@ import pandas as pd
 from twopass.errors import DataError
 from twopass.sources.files.dates import month_text, months_of_days
 from twopass.sources.files.fields import (
+    NO_DATE,
     NO_LABEL,
     Batch,
     Date,
@@ -87,7 +88,7 @@ class CompustatReader(Reader):
         fields: dict[Any, Field] = {
             "firm": Label("gvkey", firms, numeric=True),
             "permno": Label(permno, permnos, numeric=True, optional=True),
-            "first": Date("LINKDT"),
+            "first": Date("LINKDT", optional=True),
             "last": Date("LINKENDDT", optional=True),
             "primary": Flag("LINKPRIM", ("P",)),
         }
@@ -109,7 +110,8 @@ class CompustatReader(Reader):
         firm = reports["asset"]
         pairs = pd.DataFrame({"firm": firm, "report": np.arange(len(firm))}).merge(links, on="firm")
         june = (reports["year"][pairs["report"].to_numpy()] + 1) * 12 + _JUNE
-        first = np.maximum(june, months_of_days(pairs["first"].to_numpy()))
+        begins = pairs["first"].to_numpy()
+        first = np.where(begins == NO_DATE, june, np.maximum(june, months_of_days(begins)))
         last = np.minimum(june + 11, months_of_days(pairs["last"].to_numpy(np.int64) + 1) - 1)
         counts = np.maximum(last - first + 1, 0)
         if not counts.any():

@@ -8,20 +8,15 @@ import numpy as np
 
 from twopass.errors import DataError, SettingsError
 from twopass.sources.files.dates import months_of_days
-from twopass.sources.files.fields import (
-    NO_DATE,
-    Batch,
-    Date,
-    Field,
-    FieldReader,
-    Flag,
-    Label,
-    Ledger,
-    Number,
-    concatenate,
-)
+from twopass.sources.files.fields import Batch, Date, Field, Flag, Label, Number, concatenate
 from twopass.sources.files.header import fold
 from twopass.sources.readers.base import Column, Reader, Rows, field_of, look_up, pack, unpack
+from twopass.sources.readers.crsp_events import (
+    Splits,
+    for_poor_performance,
+    read_delistings,
+    require_factor,
+)
 
 CREDIT = "Center for Research in Security Prices (CRSP), through WRDS"
 
@@ -78,12 +73,24 @@ _COLUMNS: dict[str, tuple[Sequence[str], Sequence[str], Callable[..., np.ndarray
     "major_exchange": (["EXCHCD"], list(_CIZ_MAJOR_EXCHANGE), _all_set),
     "financial": (["SICCD"], ["SICCD"], lambda sic: ((sic >= 6000) & (sic <= 6999)).astype(float)),
 }
+_FACTORS = {
+    "CFACPR": "price",
+    "MthCumFacPr": "price",
+    "CFACSHR": "shares",
+    "MthCumFacShr": "shares",
+}
 _FLAGS: dict[str, tuple[str, ...]] = {
     "SHRCD": ("10", "11"),
     "EXCHCD": ("1", "2", "3"),
     **_CIZ_COMMON_STOCK,
     **_CIZ_MAJOR_EXCHANGE,
 }
+
+
+def _with_factors(batch: Batch, splits: Splits, codes: dict[str, int]) -> Batch:
+    next_month = (months_of_days(batch["day"]) + 1).astype("datetime64[M]")
+    factors = splits.factors(codes, batch["asset"], next_month.astype("M8[D]").astype(int) - 1)
+    return batch | {part: factors[name] for part, name in _FACTORS.items()}
 
 
 class CrspReader(Reader):
@@ -113,6 +120,8 @@ class CrspReader(Reader):
             "asset": Label("PERMNO", codes, numeric=True),
             "day": Date(self.require("the date", *spellings)),
         }
+        path = self.source.distributions
+        splits = None if path is None else Splits(self, path)
         for column in columns:
             if column.name not in _COLUMNS:
                 fields[column] = field_of(column, letters=True)
@@ -120,16 +129,27 @@ class CrspReader(Reader):
             if column.texts:
                 raise SettingsError(f"{column} holds numbers, and cannot be compared with text.")
             for part in self._parts(column):
-                name = self.require(str(column), part)
-                fields[part] = (
-                    Flag(name, _FLAGS[part]) if part in _FLAGS else Number(name, "decimal", True)
-                )
+                if part in _FLAGS:
+                    fields[part] = Flag(self.require(str(column), part), _FLAGS[part])
+                elif part not in _FACTORS:
+                    fields[part] = Number(self.require(str(column), part), "decimal", True)
+                elif splits is None:
+                    fields[part] = Number(require_factor(self, str(column), part), "decimal", True)
         returns = Column(self.name, "ret")
         fields |= self._delisting_fields(needed=returns in columns)
-        rows = concatenate((self._derive(b, columns) for b in self.batches(fields)), self.origin)
+        batches = self.batches(fields)
+        if splits is not None:
+            batches = (_with_factors(batch, splits, codes) for batch in batches)
+        rows = concatenate((self._derive(batch, columns) for batch in batches), self.origin)
         self.drop_repeats(rows, list(codes))
         if isinstance(self.source.delistings, str):
             self._join_delistings(rows, codes, self.source.delistings)
+        for column in columns:
+            if fold(column.name) == "prc" and (midpoints := (rows[column] < 0).sum()):
+                self.ledger.notes.append(
+                    f"{column.name} is negative in {midpoints:,} rows, where it is a midpoint of "
+                    "bid and ask. The column price has no such sign."
+                )
         gone = self._apply_delistings(rows, returns)
         return Rows(list(codes), rows["asset"], rows["month"], {c: rows[c] for c in columns}, ~gone)
 
@@ -153,10 +173,18 @@ class CrspReader(Reader):
         table, choice = self.tables[0], self.source.delistings
         fills = self.source.missing_delisting_return is not None
         if self._is_ciz:
-            if choice is not True or fills:
+            if choice is False:
                 raise SettingsError(
                     f"{self.origin} is in the CIZ layout, whose MthRet already holds the delisting "
-                    f"return. Remove {self.key}delistings and missing_delisting_return."
+                    f"return. Remove {self.key}delistings."
+                )
+            if choice is not True:
+                self.require(f"{self.key}delistings", "MthDelFlg")
+            elif fills:
+                raise SettingsError(
+                    f"In the CIZ layout, {self.key}missing_delisting_return needs "
+                    f"{self.key}delistings: a file with PERMNO, DelistingDt, DelRet and "
+                    "DelActionType."
                 )
             flags = {"stays": ("N",), "unpaid": ("G", "M")} if table.find("MthDelFlg") else {}
             return {name: Flag("MthDelFlg", codes) for name, codes in flags.items()}
@@ -177,48 +205,42 @@ class CrspReader(Reader):
 
     def _join_delistings(self, rows: Batch, codes: dict[str, int], path: str) -> None:
         """Put each delisting in its month, which gets a row if the stock file has none."""
-        table = self.side_table(path, ["PERMNO"])
-        known = len(codes)
-        fields: dict[Any, Field] = {
-            "asset": Label("PERMNO", dict(codes), numeric=True),
-            "day": Date("DLSTDT", optional=True),
-            "DLRET": Number("DLRET", "decimal", True),
-            "DLSTCD": Number("DLSTCD", letters=True),
-        }
-        reader = FieldReader(table, self.source, self.key, Ledger())
-        events = concatenate(reader.batches(fields), table.origin)
-        real = (events["asset"] < known) & (events["day"] != NO_DATE) & (events["DLSTCD"] != 100)
-        if not real.any():
-            self.ledger.notes.append(f"{table.origin} delists none of these stocks.")
-            return
-        events = {name: values[real] for name, values in events.items()}
-        events["month"] = months_of_days(events["day"])
-        self.drop_repeats(events, list(codes), Ledger())
+        events = read_delistings(self, path, codes, is_ciz=self._is_ciz)
         keys, own = pack(events["asset"], events["month"]), pack(rows["asset"], rows["month"])
-        added = np.setdiff1d(keys, own)
+        # Past the stock file's ends, a month would hold the delisted stocks and no others.
+        usable = (events["month"] >= rows["month"].min()) & (events["month"] <= rows["month"].max())
+        if self._is_ciz:
+            # MthRet lacks the return only where the flag says so, or no row has a flag at all.
+            flagged = np.isin(events["asset"], rows["asset"][rows["stays"] == 0])
+            usable &= np.isin(keys, own[rows["unpaid"] == 1]) | ~(flagged | np.isin(keys, own))
+        origin = self.side_files[-1]
+        if not usable.any():
+            self.ledger.notes.append(f"{origin} adds no delisting to these stocks and months.")
+            return
+        order = np.flatnonzero(usable)[np.argsort(keys[usable])]
+        added = np.setdiff1d(keys[order], own)
         own = np.concatenate([own, added])
         del rows["day"]
         for name in rows:
             rows[name] = np.concatenate([rows[name], np.full(len(added), np.nan)])
         rows["asset"], rows["month"] = unpack(own)
-        order = np.argsort(keys)
-        for name in ("DLRET", "DLSTCD"):
+        for name in ("DLRET", "poor"):
             rows[name] = look_up(keys[order], events[name][order], own)
-        self.ledger.notes.append(f"{table.origin} adds {len(added):,} rows, for delistings.")
+        self.ledger.notes.append(f"{origin} adds {len(added):,} rows, for delistings.")
 
     def _apply_delistings(self, rows: Batch, returns: Column) -> np.ndarray:
         """Compound delisting returns into the month's return, and say which rows are last ones."""
         absent = np.full(len(rows["month"]), np.nan)
-        if self._is_ciz:
-            if unpaid := (rows.get("unpaid", absent) == 1).sum():
-                self.ledger.notes.append(
-                    f"Delistings whose return is not in MthRet (flag G or M): {unpaid:,}."
-                )
-            return np.asarray(rows.get("stays", absent) == 0)
         final, code = valid_returns(rows.get("DLRET", absent)), rows.get("DLSTCD", absent)
-        gone = ~np.isnan(final) | (code >= 200)
-        if returns in rows and self.source.delistings is not False:
-            unknown = np.isnan(final) & ((code == 500) | ((code >= 520) & (code <= 584)))
+        poor = rows.get("poor", absent)
+        gone = ~np.isnan(final) | (code >= 200) | ~np.isnan(poor) | (rows.get("stays", absent) == 0)
+        if unpaid := (rows.get("unpaid", absent) == 1).sum():
+            self.ledger.notes.append(
+                f"Delistings whose return is not in MthRet (flag G or M): {unpaid:,}."
+                + (f" To add it, set {self.key}delistings." * (self.source.delistings is True))
+            )
+        if returns in rows and "DLRET" in rows:
+            unknown = np.isnan(final) & ((poor == 1) | for_poor_performance(code))
             fill = self.source.missing_delisting_return
             self.ledger.notes.append(
                 f"{(~np.isnan(final)).sum():,} delisting returns are compounded in. "

@@ -10,6 +10,7 @@ from twopass.sources.files.dates import month_text, months_of_days
 from twopass.sources.files.fields import Batch, Date, Field, Label, Number, concatenate
 from twopass.sources.readers.base import Column, Reader, Rows, look_up, pack, take, unpack
 from twopass.sources.readers.crsp import CREDIT, positive, valid_returns
+from twopass.sources.readers.crsp_events import Splits, require_factor
 
 _SPELLINGS = {
     "ret": ("RET", "DlyRet"),
@@ -18,6 +19,7 @@ _SPELLINGS = {
     "price": ("PRC", "DlyPrc"),
     "price_factor": ("CFACPR", "DlyCumFacPr"),
 }
+_FACTORS = {"price_factor": "price", "share_factor": "shares"}
 _INGREDIENTS = {
     "volatility": ("ret",),
     "suv": ("ret", "volume", "share_factor"),
@@ -44,13 +46,23 @@ class CrspDailyReader(Reader):
             "asset": Label("PERMNO", codes, numeric=True),
             "day": Date(self.require("the date", "DlyCalDt", "date")),
         }
+        path = self.source.distributions
+        splits = None if path is None else Splits(self, path)
         for column in columns:
             if column.texts:
                 raise SettingsError(f"{column} holds numbers, and cannot be compared with text.")
             for part in _INGREDIENTS[column.name]:
-                fields[part] = Number(self.require(str(column), *_SPELLINGS[part]), "decimal", True)
+                if part not in _FACTORS:
+                    name = self.require(str(column), *_SPELLINGS[part])
+                elif splits is None:
+                    name = require_factor(self, str(column), *_SPELLINGS[part])
+                else:
+                    continue
+                fields[part] = Number(name, "decimal", True)
         wanted = {column.name for column in columns}
         days = (self._one_a_day(batch, codes) for batch in _whole_days(self.batches(fields)))
+        if splits is not None:
+            days = (_with_factors(batch, splits, codes) for batch in days)
         sums = concatenate((_combine(_terms(batch, wanted)) for batch in days), self.origin)
         sums = _combine(sums)
         assets, months = unpack(sums["key"])
@@ -99,6 +111,11 @@ def _whole_days(batches: Iterator[Batch]) -> Iterator[Batch]:
             yield {name: values[~last] for name, values in batch.items()}
     if held:
         yield held
+
+
+def _with_factors(batch: Batch, splits: Splits, codes: dict[str, int]) -> Batch:
+    factors = splits.factors(codes, batch["asset"], batch["day"])
+    return batch | {part: factors[name] for part, name in _FACTORS.items()}
 
 
 def _terms(batch: Batch, wanted: Collection[str]) -> Batch:

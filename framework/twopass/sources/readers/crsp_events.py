@@ -1,0 +1,106 @@
+"""CRSP's tables of events, which go with its stock files: distributions and delistings."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from twopass.errors import DataError
+from twopass.sources.files.dates import month_text, months_of_days
+from twopass.sources.files.fields import (
+    NO_DATE,
+    Batch,
+    Date,
+    Field,
+    FieldReader,
+    Flag,
+    Label,
+    Ledger,
+    Number,
+    concatenate,
+)
+from twopass.sources.readers.base import Reader, take
+
+# Keys pack a stock and a day into one sortable integer.
+_DAY_SPAN = 1 << 20
+
+
+def _key(stocks: np.ndarray, days: np.ndarray) -> np.ndarray:
+    return stocks.astype(np.int64) * _DAY_SPAN + days + _DAY_SPAN // 2
+
+
+def require_factor(reader: Reader, purpose: str, *spellings: str) -> str:
+    """The stock file's name for a cumulative factor, which CIZ's web exports lack."""
+    if (found := reader.tables[0].find(*spellings)) is None:
+        raise DataError(
+            f"{reader.tables[0].origin} lacks the column {' or '.join(spellings)}, which "
+            f"{purpose} needs. Export it too, or set {reader.key}distributions to a file with "
+            "PERMNO, DisExDt, DisFacPr and DisFacShr."
+        )
+    return found
+
+
+class Splits:
+    """Cumulative factors, in the sense of CFACPR and CFACSHR, from the table of distributions."""
+
+    def __init__(self, reader: Reader, path: str) -> None:
+        table = reader.side_table(path, ["PERMNO"])
+        self._codes: dict[str, int] = {}
+        fields: dict[Any, Field] = {
+            "stock": Label("PERMNO", self._codes, numeric=True),
+            "day": Date("DisExDt", optional=True),
+            "price": Number("DisFacPr", letters=True),
+            "shares": Number("DisFacShr", letters=True),
+        }
+        batches = FieldReader(table, reader.source, reader.key, Ledger()).batches(fields)
+        events = pd.DataFrame(concatenate(batches, table.origin))
+        events = events[events["day"] != NO_DATE].drop_duplicates().sort_values(["stock", "day"])
+        if events.empty:
+            raise DataError(f"{table.origin} has no distribution with a date in DisExDt.")
+        # 1 is a split of two for one. -1 marks a stock's end, and adjusts nothing before it.
+        ratios = 1 + events[["price", "shares"]]
+        ratios = ratios.where(ratios > 0, 1.0)
+        self._factors = 1 / ratios.groupby(events["stock"]).cumprod()
+        self._keys = _key(events["stock"].to_numpy(), events["day"].to_numpy())
+        months = months_of_days(events["day"].to_numpy())
+        reader.ledger.notes.append(
+            f"{table.origin} gives {(ratios != 1).any(axis=1).sum():,} adjustments, among "
+            f"distributions from {month_text(months.min())} to {month_text(months.max())}."
+        )
+
+    def factors(self, labels: Iterable[str], assets: np.ndarray, days: np.ndarray) -> Batch:
+        """The factors for "price" and for "shares" on these days. They start at 1."""
+        stocks = np.array([self._codes.get(label, -1) for label in labels])[assets]
+        latest = np.searchsorted(self._keys, _key(stocks, days), side="right") - 1
+        own = (latest >= 0) & (self._keys[latest] // _DAY_SPAN == stocks)
+        return {
+            name: np.where(own, self._factors[name].to_numpy()[latest], 1.0)
+            for name in ("price", "shares")
+        }
+
+
+def for_poor_performance(codes: np.ndarray) -> np.ndarray:
+    """Which legacy delisting codes Shumway (1997) gives a return where CRSP has none."""
+    return np.asarray((codes == 500) | ((codes >= 520) & (codes <= 584)))
+
+
+def read_delistings(reader: Reader, path: str, codes: dict[str, int], *, is_ciz: bool) -> Batch:
+    """The "asset", "month", "DLRET" and "poor" of each delisting of a stock in `codes`."""
+    table = reader.side_table(path, ["PERMNO"])
+    fields: dict[Any, Field] = {
+        "asset": Label("PERMNO", dict(codes), numeric=True),
+        "day": Date("DelistingDt" if is_ciz else "DLSTDT", optional=True),
+        "DLRET": Number("DelRet" if is_ciz else "DLRET", "decimal", True),
+        # GDR: dropped by its exchange.
+        "code": Flag("DelActionType", ("GDR",)) if is_ciz else Number("DLSTCD", letters=True),
+    }
+    batches = FieldReader(table, reader.source, reader.key, Ledger()).batches(fields)
+    events = concatenate(batches, table.origin)
+    code = events.pop("code")
+    events["poor"] = (code == 1 if is_ciz else for_poor_performance(code)).astype(float)
+    # Code 100 is a stock that still trades.
+    take(events, (events["asset"] < len(codes)) & (events["day"] != NO_DATE) & (code != 100))
+    events["month"] = months_of_days(events["day"])
+    reader.drop_repeats(events, list(codes), Ledger())
+    return events
