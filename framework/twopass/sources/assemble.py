@@ -13,11 +13,12 @@ from twopass.sources import audit, checks, limits
 from twopass.sources.dense import lazy_cube
 from twopass.sources.evaluate import Evaluator
 from twopass.sources.files.dates import month_text
-from twopass.sources.formulas import Formula, columns_of
+from twopass.sources.formulas import columns_of
 from twopass.sources.grid import Grid
 from twopass.sources.plan import Plan
 from twopass.sources.ranks import rank_in_place
 from twopass.sources.readers.base import Column, Rows
+from twopass.sources.series import CommonSeries
 from twopass.sources.transforms import carry
 
 
@@ -51,7 +52,8 @@ class _Assembly:
         self.evaluator = Evaluator(plan, rows)
         self.labels = self._align_assets()
         return_months, cut_months = self._clean_returns()
-        self.series = self._common_series(return_months)
+        self.series = CommonSeries(plan, self.evaluator, return_months)
+        self.start, self.end = self.series.start, self.series.end
         self.grid = self.evaluator.grid = self._make_grid()
         self.in_panel = (self.grid.months >= self.start) & (self.grid.months <= self.end + 1)
         self.is_past = self.in_panel & (self.grid.months <= self.end)
@@ -100,47 +102,6 @@ class _Assembly:
                 values[cut] = np.nan
             checks.check_no_codes(self.plan, self.own, values)
         return months[present], months[cut]
-
-    def _common_series(self, return_months: np.ndarray) -> dict[str, dict[str, np.ndarray]]:
-        """Factors, instruments and the risk-free rate on the calendar. They set start and end."""
-        plan, first = self.plan, int(self.evaluator.calendar.first[0])
-        rate = {} if plan.risk_free is None else {"risk_free": plan.risk_free}
-        groups: dict[str, dict[str, Formula]] = {
-            "factor": plan.factors,
-            "rate": rate,
-            "instrument": plan.instruments,
-        }
-        series: dict[str, dict[str, np.ndarray]] = {group: {} for group in groups}
-        described, instruments = {}, set()
-        for group, formulas in groups.items():
-            for name, formula in formulas.items():
-                label = f"the {group} {name!r} ({checks.describe(plan, formula)})"
-                if group == "instrument":
-                    values = self.evaluator.predictor(formula)
-                    instruments.add(label)
-                else:
-                    values = self.evaluator.outcome(formula)
-                    checks.check_units(plan, formula, values, is_rate=group == "rate")
-                series[group][name] = values
-                described[label] = values
-        spans = {
-            checks.describe(plan, plan.returns): (
-                int(return_months.min()),
-                int(return_months.max()),
-            )
-        }
-        for name, values in described.items():
-            if not (known := np.flatnonzero(~np.isnan(values))).size:
-                raise DataError(f"There is no month in which {name} has a value.")
-            spans[name] = first + int(known[0]), first + int(known[-1])
-        self.start, self.end = checks.choose_months(plan, spans)
-        outcome_ends = [last for name, (_, last) in spans.items() if name not in instruments]
-        if self.recipe.end is None and self.start < self.end < min(outcome_ends):
-            # The instruments cut the returns short anyway, so their last row is to be forecast.
-            self.end -= 1
-        for name, values in described.items():
-            checks.check_no_gap(name, values[self.start - first : self.end + 1 - first], self.start)
-        return series
 
     def _make_grid(self) -> Grid:
         count, reach = len(self.labels), self.plan.reach
@@ -202,7 +163,8 @@ class _Assembly:
             checks.check_units(self.plan, self.plan.returns, returns)
         returns[~self.is_past] = np.nan
         if not self.plan.excess:
-            returns -= self.evaluator.on_grid(self.series["rate"]["risk_free"])
+            assert self.series.risk_free is not None
+            returns -= self.evaluator.on_grid(self.series.risk_free)
         return returns
 
     def _characteristics(
@@ -235,9 +197,8 @@ class _Assembly:
         return layers, coverage, complete
 
     def _can_forecast(self, eligible: np.ndarray, layers: dict[str, np.ndarray]) -> bool:
-        row = self.end + 1 - self.evaluator.calendar.first[0]
         cells = eligible & self.in_panel & ~self.is_past
-        lacking = [n for n, values in self.series["instrument"].items() if np.isnan(values[row])]
+        lacking = self.series.lacking_after_end()
         if not cells.any():
             lacking.append("eligible assets")
         elif layers and all(np.isnan(values[cells]).all() for values in layers.values()):
@@ -283,7 +244,7 @@ class _Assembly:
         if not observed.any():
             self.notes.append("No eligible asset has a return and every characteristic at once.")
 
-        variables = self._series_variables(n_months)
+        variables = self.series.variables(n_months)
         for name, values in by_asset.items():
             cube = lazy_cube([values], grid, assets, self.start, n_months)
             variables[name] = ("time", "asset"), cube[:, :, 0]
@@ -315,18 +276,3 @@ class _Assembly:
             "notes": self.notes,
         }
         return conform(xr.Dataset(variables, coords, audit.attributes(self.recipe, record)))
-
-    def _series_variables(self, n_months: int) -> dict[str, Any]:
-        rows = np.arange(n_months) + self.start - self.evaluator.calendar.first[0]
-        variables: dict[str, Any] = {}
-        for group, series in self.series.items():
-            if not series:
-                continue
-            values = np.column_stack(list(series.values()))[rows]
-            if group != "instrument":
-                values[self.end - self.start + 1 :] = np.nan
-            if group == "rate":
-                variables["risk_free"] = "time", values[:, 0]
-            else:
-                variables[f"{group}s"] = ("time", group), values
-        return variables
