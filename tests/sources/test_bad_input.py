@@ -24,6 +24,7 @@ from twopass.sources import format_audit, import_panel, limits, panel_from_frame
 from twopass.sources.files import delimited
 
 GOOD = "id,date,ret,size\nA,196301,0.01,5\nA,196302,0.02,6\nA,196303,0.03,7\n"
+CALM = "".join(f"B,{month},0.01,1\n" for month in MONTHS[:9])
 SIZE = 'characteristics = ["size"]'
 OTHER = '[sources.o]\nkind = "table"\nfile = "o.csv"\nasset = "id"\nlag = 1'
 
@@ -72,6 +73,7 @@ def with_dates(*dates):
             'duplicates = "last"',
             9,
         ),
+        (with_dates(23070, 23101), "'23070'.*from 1960 .SAS", 'date_format = "excel"', 0),
         (with_dates(19630228, 19630201, 19630301), "daily", 'duplicates = "first"', 1),
     ],
 )
@@ -108,6 +110,11 @@ def test_evidence_far_down_the_file_settles_dates_and_numbers(tmp_path, monkeypa
         (GOOD.replace(",6", ',"6,5"'), "'6,5'.*decimal mark"),
         (GOOD.replace(",6", ",6%"), "percent sign.*units.size"),
         (GOOD.replace("0.0", ""), "'ret' of t.csv look like percent.*is 2.*sources.t.units"),
+        (GOOD.replace("0.0", "1.0"), "gross returns, subtract 1"),
+        (
+            GOOD.replace("0.02", "-0.9999").replace("0.03", "-0.9999") + CALM,
+            "second loss of 99.99%",
+        ),
         (GOOD.replace("1963", "2010"), "no month in common"),
         (with_dates(196301, 196304), "No eligible asset has a return"),
         (with_dates(196301), "No asset is ever eligible"),
@@ -131,6 +138,7 @@ def test_bad_files(tmp_path, text, message):
         ("lag = 1", "lag = -1", "sources.t.lag"),
         ("lag = 1", "lags = {sise = 1}", "no column 'sise'.*'size'"),
         ("lag = 1", 'block = "x"', "'block' is for the kind french"),
+        ("lag = 1", 'lag = 0\nnext_month = ["ret"]', "the row after its own"),
         ('"table"', '"tabel"', "sources.t.kind"),
         ('asset = "id"', "", "same for all assets"),
         ('["size"]', '["size", "t.size"]', "twice"),
@@ -151,6 +159,45 @@ def test_bad_recipes(tmp_path, old, new, message):
 def test_decimals_declared_as_percent(tmp_path):
     with pytest.raises(DataError, match="look like decimals.*0.01.*sources.t.units"):
         build_table(tmp_path, with_dates(*MONTHS), TABLE.replace("decimal", "percent"))
+
+
+def test_serials_from_1970_on_need_no_key(tmp_path):
+    panel = build_table(tmp_path, with_dates(25568, 25599), top=SIZE)
+    assert (panel.attrs["audit"]["start"], panel.attrs["audit"]["end"]) == ("1969-12", "1970-01")
+
+
+def test_codes_do_not_pass_through_a_formula(tmp_path):
+    text, returns = GOOD.replace("0.02", "-66") + CALM, 'formula = "ret - RF"\nexcess = true'
+    with pytest.raises(DataError, match="more than 100% comes from.*'A' in 1963-02"):
+        build_table(tmp_path, text, returns=returns)
+
+
+def test_one_loss_of_nearly_everything_is_real(tmp_path):
+    panel = build_table(tmp_path, GOOD.replace("0.02", "-0.9999") + CALM)
+    assert at(panel, "returns", "A", "1963-02") == -0.9999
+
+
+def test_a_days_return_never_stands_for_its_month(tmp_path):
+    days = pd.bdate_range("1963-01-01", "1963-03-31")
+    text = pd.DataFrame({"id": "A", "date": days, "ret": 0.001, "price": days.month}).to_csv()
+    source = TABLE + 'duplicates = "last"'
+    with pytest.raises(DataError, match="several days a month in the column 'ret'"):
+        build_table(tmp_path, text, source)
+    from_prices = 'formula = "growth(price + 9, 1)"\nexcess = true'
+    panel = build_table(tmp_path, text, source, returns=from_prices)
+    assert at(panel, "returns", "A", "1963-02") == pytest.approx(0.1)
+
+
+def test_a_negative_market_cap(tmp_path):
+    with pytest.raises(DataError, match="market_cap.*negative in 1 eligible"):
+        build_table(tmp_path, GOOD.replace(",6", ",-6"), top='market_cap = "size"')
+
+
+@pytest.mark.parametrize("cell", ["10", "10.0", "10.00", '"10,0"'])
+def test_where_matches_a_whole_number_with_decimals(tmp_path, cell):
+    text = f"id,date,ret,code\nA,196301,0.1,11\nA,196302,0.2,{cell}\nA,196303,0.3,100\n"
+    panel = build_table(tmp_path, text, TABLE + "where.code = [10, 11]")
+    assert panel.attrs["audit"]["end"] == "1963-02"
 
 
 def test_a_mistyped_year_within_the_limits_shows_in_the_audit(tmp_path):
@@ -252,6 +299,9 @@ def test_an_import_stores_its_record_and_a_failed_one_changes_nothing(tmp_path, 
         ({"date": "month"}, "no column 'month' and no index of dates"),
         ({"excess": False}, "needs risk_free"),
         ({"characteristics": "size"}, "a list or a dict"),
+        ({"screens": None}, "a list or a dict"),
+        ({"date": ["year", "month"]}, "date names one column"),
+        ({"risk_free": pd.DataFrame({"a": 0.001, "b": 0.002}, MONTHS)}, "one series"),
     ],
 )
 def test_frames_are_never_guessed_at(options, message):
@@ -259,3 +309,30 @@ def test_frames_are_never_guessed_at(options, message):
     usual = {"asset": "id", "units": "decimal", "excess": True}
     with pytest.raises(SettingsError, match=message):
         panel_from_frames(frame, pd.Series(0.01, MONTHS), **usual | options)
+
+
+def from_factors(factors, **options):
+    assets = pd.DataFrame({"A": 0.01}, MONTHS)
+    return panel_from_frames(assets, factors, units="decimal", excess=True, **options)
+
+
+@pytest.mark.parametrize(
+    ("name", "risk_free"),
+    [("RF", None), ("bill", "bill / 12"), ("bill", pd.Series(0.002, MONTHS, name="bill"))],
+)
+def test_the_risk_free_rate_is_never_a_factor(name, risk_free):
+    panel = from_factors(pd.DataFrame({"Mkt": 0.01, name: 0.002}, MONTHS), risk_free=risk_free)
+    assert list(panel["factor"].values) == ["Mkt"]
+
+
+def test_a_code_among_the_factors():
+    factor = pd.Series([-99.99] + [1.5] * 95, MONTHS, name="Mom")
+    with pytest.raises(DataError, match="1963-01, the column 'Mom'.*holds -99.99.*missing"):
+        from_factors(factor, factor_units="percent")
+    panel = from_factors(factor, factor_units="percent", missing=[-99.99])
+    assert panel.attrs["audit"]["start"] == "1963-02"
+
+
+def test_a_yearly_rate_that_could_be_a_months_is_noted():
+    panel = from_factors(pd.DataFrame({"Mkt": 0.01, "RF": 0.02}, MONTHS), risk_free="RF")
+    assert "Check the units of risk_free: it averages 2.0% a month." in format_audit(panel)

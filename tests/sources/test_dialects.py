@@ -70,7 +70,7 @@ def assert_is_the_table(panel):
 
 
 def in_a_random_dialect(rng):
-    """The table's bytes, and the units that its recipe must state."""
+    """The table's bytes, and the source that reads them."""
     delimiter, mark = rng.choice(",;\t|"), rng.choice(".,")
     thousands = rng.choice(["", "", "\u00a0", "'", "," if mark == "." else "."])
     date, pad = rng.choice(DATES), rng.choice(["{}", " {} "]).format
@@ -108,16 +108,31 @@ def in_a_random_dialect(rng):
     ending = rng.choice(["\n", "\r\n", "\r"])
     csv.writer(text, delimiter=delimiter, lineterminator=ending, quoting=quoting).writerows(rows)
     encoding = rng.choice(["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "cp1252"])
-    return rng.choice(PACKERS)(text.getvalue().encode(encoding)), units
+    # Serials of the 1960s could be SAS's dates of the 2020s.
+    source = TABLE.replace("decimal", units) + 'date_format = "excel"' * (date is DATES[-1])
+    return rng.choice(PACKERS)(text.getvalue().encode(encoding)), source
 
 
 @pytest.mark.parametrize("seed", range(80))
 def test_random_dialects_give_the_same_panel(tmp_path, monkeypatch, seed):
     rng = random.Random(seed)
-    content, units = in_a_random_dialect(rng)
+    content, source = in_a_random_dialect(rng)
     (tmp_path / "t.csv").write_bytes(content)
     monkeypatch.setattr(delimited, "CHUNK_CHARACTERS", rng.choice([500, 100_000]))
-    assert_is_the_table(build(tmp_path, recipe(tmp_path, TABLE.replace("decimal", units), TOP)))
+    assert_is_the_table(build(tmp_path, recipe(tmp_path, source, TOP)))
+
+
+@pytest.mark.parametrize("place", ["column", "index", "categories"])
+def test_pandas_periods_as_dates(tmp_path, place):
+    frame = FRAME.assign(date=FRAME["date"].dt.to_period("M"))
+    if place == "categories":
+        options = {"asset": "id", "units": "decimal", "excess": True, "lag": 1}
+        frame, factor = frame.astype({"date": "category"}), pd.Series(0.01, MONTHS)
+        options |= {"characteristics": ["size"], "ranks": {"scale": "none"}}
+        assert_is_the_table(panel_from_frames(frame, factor, **options))
+        return
+    (frame.set_index(["id", "date"]) if place == "index" else frame).to_parquet(tmp_path / "t.csv")
+    assert_is_the_table(build(tmp_path, recipe(tmp_path, top=TOP)))
 
 
 def to_workbook(frame, path):

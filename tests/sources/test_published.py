@@ -153,6 +153,19 @@ def test_fred_needs_its_lag_and_skips_holidays(tmp_path):
     assert "There is no row to forecast: 1963-04 lacks DGS10" in panel.attrs["audit"]["notes"][0]
 
 
+def test_a_quarter_dated_at_its_start_is_not_known_within_it(tmp_path):
+    quarters = pd.date_range("1962-01-01", periods=8, freq="QS")
+    pd.DataFrame({"DATE": quarters, "GDP": range(8)}).to_csv(tmp_path / "GDP.csv")
+    source = TABLE + '[sources.g]\nkind = "fred"\nfile = "GDP.csv"\nlag = '
+    top = 'instruments.gdp = "carry(GDP, 2)"'
+    with pytest.raises(SettingsError, match="every 3 months.*lag of 2 would show the future"):
+        build_table(tmp_path, LONG, source + "2", top)
+    panel = build_table(tmp_path, LONG, source + "3", top)
+    assert list(panel["instruments"].values[:4, 0]) == [3, 3, 3, 4]
+    panel = build_table(tmp_path, LONG, source.replace("fred", "table") + "2", top)
+    assert "a lag below 3 shows the future" in panel.attrs["audit"]["sources"]["g"]["notes"][0]
+
+
 @pytest.fixture(scope="module")
 def downloads(tmp_path_factory):
     """A folder with every file that a template names."""
@@ -187,7 +200,7 @@ def downloads(tmp_path_factory):
     keys.to_csv(folder / "stocks.csv")
     for kind in ("osap", "gkx", "jkp", "fnw"):
         text = recipe_template(kind)
-        columns = dict.fromkeys(re.findall(rf'"-?{kind}\.(\w+)"', text), m["ret"])
+        columns = dict.fromkeys(re.findall(rf'"-?{kind}\.(\w+)"', text), m["price"] / 1000)
         name = re.search(rf'kind = "{kind}"\nfile = "(.*)"', text)[1]
         keys.assign(**columns).to_csv(folder / name)
     return folder

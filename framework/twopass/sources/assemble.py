@@ -40,6 +40,8 @@ def _read_sources(plan: Plan, progress: bool) -> dict[str, Rows]:
             outcomes = {column.name for column in plan.outcomes if column.source == name}
             with progress_bar(f"Reading {name}", 1, show=progress) as reader.advance:
                 rows[name] = reader.read(wanted, outcomes)
+            checks.check_monthly(plan, name)
+            checks.check_periods(plan, name, rows[name])
     return rows
 
 
@@ -100,7 +102,6 @@ class _Assembly:
             if (bounds := self.recipe.returns.keep_between) is not None:
                 cut = present & ((values < bounds[0]) | (values > bounds[1]))
                 values[cut] = np.nan
-            checks.check_no_codes(self.plan, self.own, values)
         return months[present], months[cut]
 
     def _make_grid(self) -> Grid:
@@ -161,6 +162,7 @@ class _Assembly:
         returns = self.evaluator.outcome(self.plan.returns)
         if not isinstance(self.plan.returns, Column):
             checks.check_units(self.plan, self.plan.returns, returns)
+        checks.check_no_codes(self.plan, returns, self.grid, self.labels)
         returns[~self.is_past] = np.nan
         if not self.plan.excess:
             assert self.series.risk_free is not None
@@ -218,6 +220,7 @@ class _Assembly:
         if plan.market_cap is not None:
             cap = self.evaluator.predictor(plan.market_cap, eligible)
             by_asset["market_cap"] = np.where(listed, cap, np.nan)
+            checks.check_market_cap(plan, cap[eligible])
         advance(1)
         layers, coverage, complete = self._characteristics(eligible, recent, advance)
         awaits = self._can_forecast(eligible, layers)
@@ -240,6 +243,8 @@ class _Assembly:
         self.notes += checks.months_without_returns(
             grid.months[~np.isnan(returns)], self.start, self.end
         )
+        if self.series.risk_free is not None:
+            self.notes += checks.high_rate(self.series.in_past(self.series.risk_free))
         self.notes += checks.signs_of_look_ahead(layers, returns)
         if not observed.any():
             self.notes.append("No eligible asset has a return and every characteristic at once.")

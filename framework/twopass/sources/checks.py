@@ -1,20 +1,25 @@
 """Checks across sources: units, shared months and identifiers, and gaps."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 
-from twopass.errors import DataError
+from twopass.errors import DataError, SettingsError
 from twopass.sources.files.dates import month_number, month_text
 from twopass.sources.formulas import Formula, columns_of
+from twopass.sources.grid import Grid
 from twopass.sources.plan import Plan
-from twopass.sources.readers.base import Rows
+from twopass.sources.readers.base import Column, Rows
 
 # Few monthly returns exceed 50% in size, and one in twenty exceeds 0.4% in nearly any series.
 _LARGE, _LARGE_SHARE = 0.5, 1 / 3
 _SMALL, _SMALL_SHARE = 0.004, 0.95
 _ENOUGH_TO_JUDGE = 24
-_LARGE_RISK_FREE = 0.025
+_LARGE_RISK_FREE, _HIGH_RISK_FREE = 0.025, 0.01
+# Usual marks of a missing value, as written and as read from percent.
+_CODES = np.outer([1, 0.01], [-99, -99.99, -999, -9999]).ravel()
+_FRENCH_CODE = -0.9999
+_ENOUGH_PERIODS = 4
 # Real predictors correlate with the next month's return by a few hundredths.
 _TOO_GOOD, _FEWEST_PAIRS, _MOST_PAIRS = 0.25, 500, 200_000
 
@@ -39,6 +44,11 @@ def check_units(plan: Plan, formula: Formula, values: np.ndarray, *, is_rate: bo
                 f"risk_free, from {describe(plan, formula)}, is typically {np.median(sizes):.3g}, "
                 f"too much for a decimal rate a month. Check {key}, and divide a yearly rate by 12."
             )
+    elif not (values < 0).any() and (np.abs(sizes - 1) < _LARGE).mean() > _SMALL_SHARE:
+        raise DataError(
+            f"The values in {describe(plan, formula)} lie around 1, and none is negative. If they "
+            f'are gross returns, subtract 1 in the formula; if percent, set {key} to "percent".'
+        )
     elif (sizes > _LARGE).mean() > _LARGE_SHARE:
         raise DataError(
             f"The values in {describe(plan, formula)} look like percent: a typical one is "
@@ -56,17 +66,101 @@ def check_units(plan: Plan, formula: Formula, values: np.ndarray, *, is_rate: bo
         )
 
 
-def check_no_codes(plan: Plan, rows: Rows, values: np.ndarray) -> None:
-    """Refuse a loss of more than everything. An excess return can pass -1 by the month's rate."""
-    if (impossible := values < (-1.05 if plan.excess else -1 - 1e-9)).any():
-        row, reader = impossible.argmax(), plan.readers[plan.returns_column.source]
-        written = values[row] * (100 if plan.returns_column.name in reader.converted else 1)
+def check_no_codes(plan: Plan, returns: np.ndarray, grid: Grid, labels: Sequence[str]) -> None:
+    """Refuse a loss of more than everything, and French's -99.99 in two months running."""
+    # An excess return can pass -1 by the month's rate.
+    bad, problem = returns < (-1.05 if plan.excess else -1 - 1e-9), "A loss of more than 100%"
+    if not bad.any():
+        coded = np.abs(returns - _FRENCH_CODE) < 1e-7
+        bad = coded & np.roll(coded, 1) & (grid.ages > 0)
+        problem = "A second loss of 99.99% in a row"
+    if not bad.any():
+        return
+    cell, reader = int(bad.argmax()), plan.readers[plan.returns_column.source]
+    is_column = isinstance(plan.returns, Column)
+    written = returns[cell] * (100 if plan.returns_column.name in reader.converted else 1)
+    raise DataError(
+        f"{problem} {'stands in' if is_column else 'comes from'} {describe(plan, plan.returns)}: "
+        f"{written:g}, for {labels[grid.asset_at(cell)]!r} in {month_text(grid.months[cell])}. "
+        f"If it is a code, list it in {reader.key}missing; otherwise check the units"
+        + (", or set returns.keep_between." if is_column else " and returns.formula.")
+    )
+
+
+def check_no_series_codes(plan: Plan, formula: Formula, values: np.ndarray, first: int) -> None:
+    """Refuse a factor or a rate that holds one of the usual marks of a missing value."""
+    if (coded := np.isclose(values[:, None], _CODES, rtol=1e-7, atol=0).any(axis=1)).any():
+        row, column = int(coded.argmax()), columns_of(formula)[0]
+        reader = plan.readers[column.source]
+        written = values[row] * (100 if column.name in reader.converted else 1)
         raise DataError(
-            f"A loss of more than 100% stands in {describe(plan, plan.returns)}: {written:g}, for "
-            f"{rows.labels[rows.assets[row]]!r} in {month_text(rows.months[row])}. "
-            f"If it is a code, list it in {reader.key}missing; "
-            "otherwise check the units, or set returns.keep_between."
+            f"In {month_text(first + row)}, {describe(plan, formula)} holds {written:g}, which "
+            f"looks like a code for a missing value. List it in {reader.key}missing."
         )
+
+
+def check_monthly(plan: Plan, source: str) -> None:
+    """Refuse one day's return as its month's, which `duplicates` would make of a daily file."""
+    for formula in (plan.returns, *plan.factors.values()):
+        if isinstance(formula, Column) and formula.source == source:
+            reader = plan.readers[source]
+            if reader.has_many_days_a_month:
+                raise DataError(
+                    f"There are several days a month in {describe(plan, formula)}, and "
+                    f"{reader.key}duplicates would keep one day's return as the month's. Take "
+                    'the monthly file, or build returns from prices, as "growth(price, 1)".'
+                )
+
+
+def check_periods(plan: Plan, source: str, rows: Rows) -> None:
+    """A quarter or a year that is dated at its start is not over within a shorter lag.
+
+    FRED always dates them so. In any other table the dates may mean what they say.
+    """
+    reader = plan.readers[source]
+    if reader.source.kind not in ("table", "fred"):
+        return
+    whole_table = _period(rows.months)
+    for column, lag in plan.lags.items():
+        if column.source != source:
+            continue
+        period = whole_table
+        if not reader.per_asset:
+            period = _period(rows.months[~np.isnan(rows.values[column])])
+        if period == 1 or lag >= period:
+            continue
+        dated = f"{column} has a value every {period} months, dated at their start"
+        if reader.source.kind == "fred":
+            raise SettingsError(
+                f"{dated}, so a lag of {lag} would show the future. Set {reader.key}lag to "
+                f"{period} plus the months until it is published."
+            )
+        if lag:
+            reader.ledger.notes.append(
+                f"{dated}. If it describes those months, a lag below {period} shows the future."
+            )
+
+
+def _period(months: np.ndarray) -> int:
+    """12, 6 or 3 if every one of `months` opens a year, a half or a quarter; else 1."""
+    if (months % 3).any() or len(np.unique(months)) < _ENOUGH_PERIODS:
+        return 1
+    return next(period for period in (12, 6, 3) if not (months % period).any())
+
+
+def check_market_cap(plan: Plan, values: np.ndarray) -> None:
+    if plan.market_cap is not None and (negative := (values < 0).sum()):
+        raise DataError(
+            f"market_cap, from {describe(plan, plan.market_cap)}, is negative in {negative:,} "
+            "eligible asset-months. It weights portfolios, so it takes no log or rank; and where "
+            "a price is negative, as CRSP's midpoints are, write abs(price)."
+        )
+
+
+def high_rate(risk_free: np.ndarray) -> Iterator[str]:
+    """A note on a rate that is possible, but more often is a year's or in percent."""
+    if (mean := risk_free.mean()) > _HIGH_RISK_FREE:
+        yield f"Check the units of risk_free: it averages {mean:.1%} a month."
 
 
 def choose_months(plan: Plan, spans: Mapping[str, tuple[int, int]]) -> tuple[int, int]:

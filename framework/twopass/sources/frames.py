@@ -1,6 +1,7 @@
 """A panel from pandas frames, by the same steps as from files."""
 
-from collections.abc import Mapping, Sequence
+import re
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -51,7 +52,8 @@ def panel_from_frames(
     Args:
         assets: Long, with a row for each asset and month; or wide, with a column of returns for
             each asset.
-        factors: A column for each factor, and perhaps one for the risk-free rate.
+        factors: A column for each factor, and perhaps one for the risk-free rate. A column named
+            RF is never a factor.
         units: "decimal" or "percent", for the returns.
         excess: Whether the risk-free rate is already taken off the returns.
         factor_units: For the factors and the risk-free rate, if they differ from `units`.
@@ -79,6 +81,8 @@ def panel_from_frames(
     Returns:
         The panel, with its audit in `attrs`. `save_panel` stores it.
     """
+    if not isinstance(date, str):
+        raise SettingsError("date names one column. Join years and months in the frame first.")
     frames: dict[str, pd.DataFrame] = {}
     sources: dict[str, dict[str, Any]] = {}
 
@@ -106,19 +110,24 @@ def panel_from_frames(
     layout = {"wide": returns} if asset is None else {"asset": asset}
     own = add("assets", assets, units=units, lag=lag, **layout)
     factor_list = add("factors", factors, units=factor_units or units)
-    rate = None
+    rate, not_factors = None, ["RF"]
     if isinstance(risk_free, str):
         rate = f"factors.{risk_free}"
-        factor_list = [factor for factor in factor_list if not matches(rate, [factor])]
+        not_factors += [risk_free] if matches(rate, factor_list) else re.findall(r"\w+", risk_free)
     elif risk_free is not None:
-        rate = add("risk_free", risk_free, units=factor_units or units)[0]
+        rates = add("risk_free", risk_free, units=factor_units or units)
+        if len(rates) != 1:
+            raise SettingsError(f"risk_free is one series, not a frame of {len(rates)} columns.")
+        rate = rates[0]
+        not_factors.append(rate.removeprefix("risk_free."))
+    factor_list = [f for f in factor_list if not matches(f.removeprefix("factors."), not_factors)]
     if instruments is not None and instrument_lag is None:
         raise SettingsError(
             "Give instrument_lag: 1 if row t of the instruments was known at the end of month t, "
             "0 if they are lagged already."
         )
     for name, value in (("characteristics", characteristics), ("screens", screens)):
-        if isinstance(value, str | pd.DataFrame):
+        if isinstance(value, str | pd.DataFrame) or not isinstance(value, Iterable):
             raise SettingsError(f"{name} is a list or a dict, not a {type(value).__name__}.")
     if not isinstance(characteristics, Mapping):
         characteristics = {name: name for name in characteristics}

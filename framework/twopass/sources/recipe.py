@@ -107,6 +107,11 @@ class Source(Settings):
             raise ValueError("file is empty.")
         if self.asset is not None and self.wide is not None:
             raise ValueError("give `asset` for a long table or `wide` for a wide one, not both.")
+        if self.next_month and self.lag == 0:
+            raise ValueError(
+                "with next_month, lag = 0 would pair each return with the row after its own, "
+                "which shows the future. Set lag = 1 to pair it with its own row."
+            )
         if not isinstance(self.date, str) and len(self.date) != 2:
             raise ValueError('date is one column, or two: ["year", "month"].')
         return self

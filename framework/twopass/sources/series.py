@@ -46,6 +46,7 @@ class CommonSeries:
             else:
                 values = evaluator.outcome(formula)
                 checks.check_units(plan, formula, values, is_rate=group == "rate")
+                checks.check_no_series_codes(plan, formula, values, self._first)
             if not (known := np.flatnonzero(~np.isnan(values))).size:
                 raise DataError(f"There is no month in which {label} has a value.")
             self._spans[label] = self._first + int(known[0]), self._first + int(known[-1])

@@ -23,6 +23,8 @@ _TIME = re.compile(r"[t :]\d{1,2}:\d\d(:\d\d([.,]\d+)?)? ?([ap]m)? ?(z|utc|[-+]\
 _EITHER_ORDER = re.compile(r"(\d{1,2})([-/.]) ?(\d{1,2})\2 ?(\d{4})")
 _SHORT_YEAR = re.compile(r"(\d{1,2}[-/. ]\d{1,2}[-/. ]|\d{0,2}[- ]?[a-z]{3,9}[- ]?)\d\d")
 _SERIAL = r"\d{1,4}|\d{5}([.,]\d+)?"
+# SAS and Stata count days from 1960, and reach this count in 2030. For Excel it is 1970.
+_SURELY_EXCEL = 25569
 _FORMS = [
     re.compile(form, re.ASCII)
     for form in (
@@ -74,7 +76,7 @@ def serial_evidence(texts: Iterable[str]) -> bool | None:
     found = [re.fullmatch(_SERIAL, _tidy(text)) for text in texts if text[:1].isdigit()]
     if not all(found):
         return False
-    return True if any(serial and len(serial[0]) > 4 for serial in found) else None
+    return True if any(serial and int(serial[0][:5]) >= _SURELY_EXCEL for serial in found) else None
 
 
 def parse_date(
@@ -138,7 +140,10 @@ def _recognise(cell: str, day_first: bool | None, serials: bool) -> datetime.dat
     if found := re.fullmatch(_SERIAL, text):
         if serials:
             return _EXCEL_EPOCH + datetime.timedelta(int(found[0][:5]))
-        problem = 'which could be a year or a count of days. To read Excel\'s serials ("excel")'
+        problem = (
+            "which could be a year, or a count of days from 1900 (Excel) or from 1960 (SAS and "
+            'Stata: export these with a date format). To read Excel\'s serials ("excel")'
+        )
         raise BadCell(cell, problem, "date_format")
     if _SHORT_YEAR.fullmatch(text):
         problem = 'whose year has two digits. To give its form, such as "%m/%d/%y" or "%b-%y"'

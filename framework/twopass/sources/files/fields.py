@@ -30,6 +30,8 @@ NO_DATE = np.iinfo(np.int32).max
 NO_LABEL = -1
 # SAS's B and E: from the beginning, and to the end.
 _OPEN_ENDS = ("", "b", ".b", "e", ".e", ".", "na", "nat", "null")
+# Three zeros could be thousands.
+_ZERO_DECIMALS = re.compile(r"(?<=\d)[.,](0{1,2}|0{4,})$")
 _WHOLE_NUMBER = re.compile(r"'?(\d{1,3}([,.'\s]\d{3})+|\d{1,30})([.,]0+)?")
 
 
@@ -279,7 +281,7 @@ def _as_text(value: object) -> str:
 def _flags(cells: pa.Array, wanted: tuple[str, ...]) -> np.ndarray:
     texts, codes = _distinct(cells)
     folded = {fold(text) for text in wanted}
-    found = [fold(text) in folded or text.removesuffix(".0") in folded for text in texts]
+    found = [fold(text) in folded or _ZERO_DECIMALS.sub("", text) in folded for text in texts]
     return np.where([text == "" for text in texts], np.nan, found)[codes]
 
 

@@ -128,7 +128,14 @@ class ParquetTable(Table):
     def __init__(self, file: File) -> None:
         self.file, self.origin = file, str(file)
         with file.seekable() as stream:
-            self._stored = pyarrow.parquet.ParquetFile(stream).schema_arrow.names
+            schema = pyarrow.parquet.ParquetFile(stream).schema_arrow
+            # pandas stores a period as a count, and its kind beside the table.
+            self._periods = {
+                column["field_name"]: column["numpy_type"]
+                for column in (schema.pandas_metadata or {}).get("columns", [])
+                if str(column.get("numpy_type")).startswith("period[")
+            }
+        self._stored = schema.names
         self.names = [name.strip() for name in self._stored]
 
     def batches(self, positions: Sequence[int]) -> Iterator[list[pa.Array]]:
@@ -137,7 +144,13 @@ class ParquetTable(Table):
             parquet = pyarrow.parquet.ParquetFile(stream, pre_buffer=False, buffer_size=1 << 20)
             columns = list(dict.fromkeys(names))
             for batch in parquet.iter_batches(BATCH_ROWS, columns=columns, use_threads=False):
-                yield [batch.column(name) for name in names]
+                yield [self._cells(name, batch.column(name)) for name in names]
+
+    def _cells(self, name: str, cells: pa.Array) -> pa.Array:
+        if name not in self._periods:
+            return cells
+        counts = getattr(cells, "storage", cells).fill_null(pd.NaT.value).to_numpy()
+        return _to_arrow(pd.Series(pd.arrays.PeriodArray(counts, dtype=self._periods[name])))
 
 
 class StatisticsTable(Table):
@@ -202,6 +215,8 @@ class FrameTable(Table):
 
 
 def _to_arrow(column: pd.Series) -> pa.Array:
+    if isinstance(getattr(column.dtype, "categories", None), pd.PeriodIndex):
+        column = column.astype(column.cat.categories.dtype)
     if isinstance(column.dtype, pd.PeriodDtype):
         # A quarter or a year is not over until its last day.
         column = column.dt.asfreq("D", how="end").dt.to_timestamp()

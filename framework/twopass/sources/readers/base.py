@@ -88,6 +88,7 @@ class Reader(ABC):
         self.files = [self.file(path, source.sheet) for path in paths]
         self.side_files: list[File] = []
         self.converted: set[str] = set()
+        self.has_many_days_a_month = False
         self.advance: Advance = lambda share: None
 
     @abstractmethod
@@ -182,6 +183,9 @@ class Reader(ABC):
         choice = self.source.duplicates
         if choice == "refuse":
             self.refuse_conflicts(batch, labels, earlier, later)
+        elif "day" in batch:
+            other_days = (batch["day"][earlier] != batch["day"][later]).sum()
+            self.has_many_days_a_month |= bool(other_days > len(keys) - repeats.size)
         rule = "repeated" if choice == "refuse" else f"not the {choice} of its month"
         (ledger or self.ledger).drop(rule, repeats.size)
         take(batch, np.delete(order, repeats if choice == "last" else repeats + 1))
@@ -198,7 +202,7 @@ class Reader(ABC):
             row, label = earlier[at], labels[batch["asset"][earlier[at]]]
             hint = ""
             if "day" in batch and batch["day"][row] != batch["day"][later[at]]:
-                hint = " Their days differ: is the file daily?"
+                hint = " Their days differ: is the file daily? Returns must be monthly."
             elif not label and self.source.kind == "table":
                 hint = f" If rows belong to assets, name their column with {self.key}asset."
             raise DataError(
