@@ -336,3 +336,10 @@ def test_a_code_among_the_factors():
 def test_a_yearly_rate_that_could_be_a_months_is_noted():
     panel = from_factors(pd.DataFrame({"Mkt": 0.01, "RF": 0.02}, MONTHS), risk_free="RF")
     assert "Check the units of risk_free: it averages 2.0% a month." in format_audit(panel)
+
+
+def test_pairs_as_identifiers():
+    frame = pd.DataFrame({"id": [(1690, 1)] * 96, "date": MONTHS, "ret": 0.01})
+    options = {"asset": "id", "units": "decimal", "excess": True}
+    panel = panel_from_frames(frame, pd.Series(0.01, MONTHS), **options)
+    assert list(panel["asset"].values) == ["[1690, 1]"]

@@ -262,6 +262,8 @@ def _has_content(columns: list[pa.Array]) -> np.ndarray:
 
 def _distinct(cells: pa.Array) -> tuple[list[str], np.ndarray]:
     """Each different cell as text, and every row's place among them."""
+    if pa.types.is_nested(cells.type):
+        return _distinct(pa.array([str(cell or "") for cell in cells.to_pylist()]))
     if pa.types.is_timestamp(cells.type):
         cells = (pc.local_timestamp(cells) if cells.type.tz else cells).cast(
             pa.date32(), safe=False
