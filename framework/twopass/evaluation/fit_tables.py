@@ -85,9 +85,8 @@ def _cell_rows(cell: Cell, store: FitStore, sample: Sample) -> Iterator[tuple[st
         if inference.is_two_pass(shared):
             second_pass = [float((~shared["nu_identified"]).sum()), float(shared["shrinkage"])]
             times_chosen = times_chosen + (shared["F"][:, 1:] != 0)
-            path = inference.premium_path(
-                shared, variables, sample.time[refit.test], sample.instruments[refit.test]
-            )
+            tested = sample.time[refit.test], sample.instruments[refit.test]
+            path = inference.premium_path(shared, variables, len(refit.train), *tested)
             yield from (("premia", row) for row in path.itertuples(index=False))
         summary = selection_summary(record).values()
         months = (len(refit.test), _months_outside_range(sample.instruments, refit))
@@ -95,16 +94,16 @@ def _cell_rows(cell: Cell, store: FitStore, sample: Sample) -> Iterator[tuple[st
         yield "selection", (start, end, *summary, *months, *second_pass, record.seconds)
     if inference.is_two_pass(shared):
         chosen_pct = 100 * np.asarray(times_chosen) / len(cell.jobs)
-        yield from (
-            (name, (end, *row)) for name, row in _last_fit_rows(shared, variables, chosen_pct)
-        )
+        for name, row in _last_fit_rows(shared, variables, len(refit.train), chosen_pct):
+            yield name, (end, *row)
 
 
 def _last_fit_rows(
-    shared: Arrays, variables: Variables, chosen_pct: np.ndarray
+    shared: Arrays, variables: Variables, months: int, chosen_pct: np.ndarray
 ) -> Iterator[tuple[str, Sequence[Any]]]:
     for name, table in (("estimates", inference.estimates), ("wald_tests", inference.wald_tests)):
-        yield from ((name, row) for row in table(shared, variables).itertuples(index=False))
+        rows = table(shared, variables, months).itertuples(index=False)
+        yield from ((name, row) for row in rows)
     if "F_ols" in shared:
         for (k, s), value in np.ndenumerate(shared["F"][:, 1:]):
             labels = (variables.factors[k], variables.instruments[s])

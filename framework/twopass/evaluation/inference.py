@@ -1,7 +1,8 @@
 """A two-pass fit's estimates with their uncertainty, as tables.
 
 Each row says what its interval is worth: `valid`, `conditional` on the selected model,
-`approximate` where simulations found it too short, or `none`.
+`approximate` where simulations found it too short, or `none`. Throughout, `months` is the length
+of the training window.
 """
 
 import numpy as np
@@ -15,6 +16,8 @@ from twopass.model.uncertainty import wald_test
 _NORMAL_95 = 1.959963984540054
 _ENOUGH_ASSETS = 90
 _NEGLIGIBLE_VARIANCE = 0.2  # leaving out this share keeps a 95% interval above 92.5%
+# White's and Newey and West's errors are too small in short windows, and joint tests suffer most.
+_ENOUGH_MONTHS, _MONTHS_A_TERM, _MONTHS_A_RESTRICTION = 60, 15, 50
 
 ESTIMATE_COLUMNS = [
     "parameter",
@@ -33,7 +36,7 @@ def is_two_pass(shared: Arrays) -> bool:
     return {"F", "nu", "nu_identified", "floor", "instrument_mean"} <= shared.keys()
 
 
-def estimates(shared: Arrays, variables: Variables) -> pd.DataFrame:
+def estimates(shared: Arrays, variables: Variables, months: int) -> pd.DataFrame:
     """F, nu and Lambda, for the instruments as the fit scaled them."""
     means, terms = shared["F"], ("const", *variables.instruments)
     errors = np.sqrt(np.diag(_means_covariance(shared))).reshape(means.shape)
@@ -42,7 +45,7 @@ def estimates(shared: Arrays, variables: Variables) -> pd.DataFrame:
     identified = _identified(shared)
     no_errors = np.full(means.shape, np.nan)
     blocks = [
-        ("F", means, errors, np.ones(means.shape, bool), _means_label(shared)),
+        ("F", means, errors, np.ones(means.shape, bool), _means_label(shared, months)),
         ("nu", premia.nu_matrix(shared)[:, :width], no_errors, identified, "none"),
     ]
     if "nu_unbiased" in shared:
@@ -51,7 +54,8 @@ def estimates(shared: Arrays, variables: Variables) -> pd.DataFrame:
         nu_errors = np.where(identified[:, :width], nu_errors, np.nan)
         blocks.append(("nu_unbiased", values, nu_errors, identified, "approximate"))
     errors = np.where(identified, errors, np.nan)
-    blocks.append(("Lambda", means + premia.nu_matrix(shared), errors, identified, _label(shared)))
+    premium = means + premia.nu_matrix(shared)
+    blocks.append(("Lambda", premium, errors, identified, _label(shared, months)))
     rows = [
         (
             name,
@@ -68,7 +72,7 @@ def estimates(shared: Arrays, variables: Variables) -> pd.DataFrame:
     return pd.DataFrame(rows, columns=ESTIMATE_COLUMNS)
 
 
-def wald_tests(shared: Arrays, variables: Variables) -> pd.DataFrame:
+def wald_tests(shared: Arrays, variables: Variables, months: int) -> pd.DataFrame:
     """That each factor's premium is constant, and that all are.
 
     They use OLS factor means on all instruments, whatever the strategy forecasts with: a test of
@@ -78,21 +82,19 @@ def wald_tests(shared: Arrays, variables: Variables) -> pd.DataFrame:
         return pd.DataFrame(columns=WALD_COLUMNS)
     estimate = (shared["F_ols"] + premia.nu_matrix(shared)).ravel()
     slopes = np.arange(estimate.size).reshape(shared["F"].shape)[:, 1:]
-    label = _wald_label(shared)
     rows = []
     for name, entries in (*zip(variables.factors, slopes, strict=True), ("(all)", slopes.ravel())):
         statistic = p_value = np.nan
         if _identified(shared).ravel()[entries].all():
             covariance = shared["F_ols_covariance"][np.ix_(entries, entries)]
             statistic, p_value = wald_test(estimate[entries], covariance)
-        rows.append(
-            (name, statistic, entries.size, p_value, "none" if np.isnan(p_value) else label)
-        )
+        label = "none" if np.isnan(p_value) else _wald_label(shared, months, entries.size)
+        rows.append((name, statistic, entries.size, p_value, label))
     return pd.DataFrame(rows, columns=WALD_COLUMNS)
 
 
 def premium_path(
-    shared: Arrays, variables: Variables, time: np.ndarray, instruments: np.ndarray
+    shared: Arrays, variables: Variables, months: int, time: np.ndarray, instruments: np.ndarray
 ) -> pd.DataFrame:
     """E[f_t] and lambda_t with its pointwise 95% band, from raw instruments of (T, p)."""
     terms = premia.terms_of(instruments, shared)
@@ -106,7 +108,7 @@ def premium_path(
         np.tile(np.array(variables.factors, dtype=object), len(time)),
         *(v.ravel() for v in (premia.expected_factors(terms, shared), premium)),
         *((premium + sign * half_width).ravel() for sign in (-1, 1)),
-        np.where(np.isnan(half_width).ravel(), "none", _label(shared)),
+        np.where(np.isnan(half_width).ravel(), "none", _label(shared, months)),
     ]
     return pd.DataFrame(dict(zip(PATH_COLUMNS, columns, strict=True)))
 
@@ -123,25 +125,33 @@ def _identified(shared: Arrays) -> np.ndarray:
     return flags
 
 
-def _means_label(shared: Arrays) -> str:
-    return "conditional" if shared.get("F_selected", False) else "valid"
+def _means_label(shared: Arrays, months: int) -> str:
+    if shared.get("F_selected", False):
+        return "conditional"
+    n_terms = 1 if "newey_west_lags" in shared else shared["F"].shape[1]
+    return "valid" if months >= max(_ENOUGH_MONTHS, _MONTHS_A_TERM * n_terms) else "approximate"
 
 
 def _has_constant_loadings(shared: Arrays) -> bool:
-    return bool(shared["nu"].size == len(shared["F"]))
+    """The size of nu would not tell: without instruments, characteristics still move them."""
+    return bool(shared["count_by_factor"].size == 0)
 
 
-def _wald_label(shared: Arrays) -> str:
+def _wald_label(shared: Arrays, months: int, df: int) -> str:
     """With constant loadings the test does not involve nu, whose error it leaves out."""
     if _has_constant_loadings(shared):
-        return "valid"
+        return (
+            "valid" if months >= max(_ENOUGH_MONTHS, _MONTHS_A_RESTRICTION * df) else "approximate"
+        )
     return "approximate" if "nu_unbiased" in shared else "conditional"
 
 
-def _label(shared: Arrays) -> str:
+def _label(shared: Arrays, months: int) -> str:
     """Of Lambda and lambda_t, whose uncertainty leaves out that of nu."""
-    if "nu_unbiased" not in shared or _means_label(shared) == "conditional":
+    if "nu_unbiased" not in shared:
         return "conditional"
+    if (label := _means_label(shared, months)) != "valid":
+        return label
     if not _has_constant_loadings(shared) or shared["count_assets"].sum() < _ENOUGH_ASSETS:
         return "approximate"
     of_means = np.diag(_means_covariance(shared)).reshape(shared["F"].shape)[:, 0]

@@ -53,6 +53,7 @@ class Fit:
         self.strategy = strategy
         self._sample = Sample(window, variables)
         self.train = (str(self._sample.time[0]), str(self._sample.time[-1]))
+        self._months = len(self._sample.time)
         self._dimensions, self._variables = dimensions, variables
         self._record, self._fitted = record, fitted
         self._assets = np.array(assets, dtype=object)
@@ -125,12 +126,12 @@ class Fit:
     @property
     def estimates(self) -> pd.DataFrame:
         """F, nu and Lambda with standard errors, whether each is identified, and its `interval`."""
-        return inference.estimates(self._two_pass(), self._variables)
+        return inference.estimates(self._two_pass(), self._variables, self._months)
 
     @property
     def wald_tests(self) -> pd.DataFrame:
         """Tests that each factor's premium is constant, and that all are."""
-        return inference.wald_tests(self._two_pass(), self._variables)
+        return inference.wald_tests(self._two_pass(), self._variables, self._months)
 
     def premia(self, panel: xr.Dataset | None = None) -> xr.Dataset:
         """`factor_mean`, `premium` (lambda_t), and its 95% band `low` and `high`: (time, factor).
@@ -140,7 +141,7 @@ class Fit:
         """
         sample = self._sample if panel is None else self._sample_of(conform(panel))
         path = inference.premium_path(
-            self._two_pass(), self._variables, sample.time, sample.instruments
+            self._two_pass(), self._variables, self._months, sample.time, sample.instruments
         )
         shape, names = (len(sample.time), -1), inference.PATH_COLUMNS[2:]
         return xr.Dataset(
