@@ -7,6 +7,8 @@ from statsmodels.stats.sandwich_covariance import weights_uniform
 import twopass
 from tests.helpers import small_panel
 from twopass.evaluation import significance
+from twopass.evaluation.comparisons import nested_pairs
+from twopass_strategies import AOGL, Hybrid, TimeInvariant
 
 
 def overlapping(seed, n, horizon, columns=1):
@@ -105,3 +107,15 @@ def test_the_tables_of_a_run():
     sets = run.tables["confidence_set"].set_index(["strategy", "horizon"])
     assert sets.loc["aogl", "p_value"].equals(sets.loc["twin", "p_value"])
     assert sets.loc[("aogl", 12), "few_years"] and "Few observations" in run.summary()
+
+
+@pytest.mark.parametrize(
+    "options", [{"shrinkage": 0.5}, {"floor": ["f1"]}, {"factor_means": "one-instrument"}]
+)
+def test_models_with_other_moving_factor_means_are_not_nested(options):
+    strategies = {"constant": TimeInvariant(), "hybrid": Hybrid(**options)}
+    strategies |= {"plain": AOGL(), "alike": AOGL(**options)}
+    assert set(nested_pairs(strategies, twopass.Scoring())) == {
+        ("hybrid", "alike"),
+        *(("constant", large) for large in ("hybrid", "plain", "alike")),
+    }

@@ -36,19 +36,36 @@ def nested_pairs(strategies: Mapping[str, Strategy], scoring: Scoring) -> list[t
                     f"scoring.nested: there is no strategy {name!r}. {suggest(name, strategies)}"
                 )
         return [(small, large) for small, large in scoring.nested]
-    moving = {
-        name: _moving_parts(s)
+    models = {
+        name: s
         for name, s in strategies.items()
         if isinstance(s, TwoPass)
         and type(s).forecast is TwoPass.forecast
         and s.forecast_from == "intercept"
     }
-    return [(a, b) for a in moving for b in moving if moving[a] < moving[b]]
+    return [(a, b) for a in models for b in models if _restricts(models[a], models[b])]
+
+
+def _restricts(small: TwoPass, large: TwoPass) -> bool:
+    """If both move the factor means, they must aim at the same ones, or neither holds the other."""
+    moving = _moving_parts(small)
+    alike = "means" not in moving or _kind_of_means(small) == _kind_of_means(large)
+    return moving < _moving_parts(large) and alike
+
+
+def _kind_of_means(strategy: TwoPass) -> tuple[object, ...]:
+    estimator = "ols" if strategy.factor_means == "lasso" else strategy.factor_means
+    return estimator, strategy.shrinkage, set(strategy.floor), strategy.clip_instruments
 
 
 def _moving_parts(strategy: TwoPass) -> set[str]:
     parts = {"loadings": strategy.conditional, "means": strategy.factor_means != "mean"}
     return {part for part, moves in parts.items() if moves}
+
+
+def separate_targets(n: int, horizon: int) -> int:
+    """How many of n targets in a row do not overlap: the first, and every h-th after it."""
+    return -(-n // horizon)
 
 
 def comparison_tables(
@@ -65,7 +82,7 @@ def comparison_tables(
                 continue
             target = next(iter(series.values()))["target"].to_numpy()
             forecasts = {name: rows["forecast"].to_numpy() for name, rows in series.items()}
-            few = len(target) / horizon < ENOUGH_YEARS
+            few = separate_targets(len(target), horizon) < ENOUGH_YEARS
             tests += [(*key, *row, few) for row in _pairs(target, forecasts, nested, horizon)]
             sets += [(*key, *row, few) for row in _set(target, forecasts, horizon, scoring.seed)]
     return pd.DataFrame(tests, columns=_TEST_COLUMNS), pd.DataFrame(sets, columns=_SET_COLUMNS)

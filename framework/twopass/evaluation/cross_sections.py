@@ -81,7 +81,7 @@ def _score_months(
     common = np.ones(realized.shape, dtype=bool)
     for strategy in section.strategies:
         common &= ~np.isnan(read(strategy))
-    names = [*map(str, range(1, scoring.quantiles + 1)), sorts.LONG_SHORT]
+    names = sorts.portfolio_names(scoring.quantiles)
     portfolios, sorted_portfolios = [], []
     for strategy in section.strategies:
         cell, forecast = (section.model, section.split, strategy), read(strategy)

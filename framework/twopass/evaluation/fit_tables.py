@@ -108,7 +108,7 @@ def _last_fit_rows(
         for (k, s), value in np.ndenumerate(shared["F"][:, 1:]):
             labels = (variables.factors[k], variables.instruments[s])
             yield "factor_means", (*labels, value, chosen_pct[k, s])
-    drivers = (*variables.instruments, *variables.characteristics)
+    drivers = _driver_names(variables)
     for i, n in enumerate(shared["count_assets"]):
         if n:
             yield "selection_by_history", (_HISTORIES[i], n, *_shares(shared, slice(i, i + 1)))
@@ -117,6 +117,13 @@ def _last_fit_rows(
     if moving := shared["count_moving_loadings"]:
         for (k, v), count in np.ndenumerate(shared["count_by_factor"]):
             yield "variables_by_factor", (variables.factors[k], drivers[v], 100 * count / moving)
+
+
+def _driver_names(variables: Variables) -> list[str]:
+    """The market's book-to-market ratio and a firm's may well have the same name."""
+    kinds = {"instrument": variables.instruments, "characteristic": variables.characteristics}
+    both = set(variables.instruments) & set(variables.characteristics)
+    return [f"{n} ({kind})" if n in both else n for kind, names in kinds.items() for n in names]
 
 
 def _months_outside_range(instruments: np.ndarray, refit: Refit) -> int:

@@ -19,6 +19,10 @@ class Holdings:
     weight: np.ndarray
 
 
+def portfolio_names(n_quantiles: int) -> list[str]:
+    return [*map(str, range(1, n_quantiles + 1)), LONG_SHORT]
+
+
 def holdings(ranks: np.ndarray, size: np.ndarray, n_quantiles: int) -> Holdings:
     """From the forecasts' average ranks, so that ties stay together. NaN is outside."""
     ranked = ~np.isnan(ranks)

@@ -35,9 +35,9 @@ def score_tables(
         if (names := tuple(name for name in plan.parcels if (model, split, name) in intercepts))
     ]
     monthly, sort_returns = cross_sections.monthly_figures(sections, scoring, runner)
-    monthly = _in_blocks(monthly, SERIES)
+    monthly = _in_blocks(monthly)
     portfolio = _portfolio(monthly, plan, intercepts, mean_returns)
-    sort_returns = _in_blocks(sort_returns, [*CELL, "weighting", "portfolio"])
+    sort_returns = _in_order(sort_returns, monthly, scoring.quantiles)
     paid = scoring.cost * sort_returns["traded"].astype(float).fillna(0.0)
     sort_returns["net_return"] = sort_returns["excess_return"] - paid
     tables = {"portfolio": portfolio}
@@ -54,10 +54,23 @@ def mark_in_sample(table: pd.DataFrame, plan: Plan) -> pd.DataFrame:
     return table.assign(in_sample=np.array(flags, dtype=bool))
 
 
-def _in_blocks(table: pd.DataFrame, keys: list[str]) -> pd.DataFrame:
+def _in_blocks(table: pd.DataFrame) -> pd.DataFrame:
     """Each series' months together, and the series in the order of their cells."""
-    order = np.lexsort([table.groupby(by, sort=False).ngroup() for by in (keys, CELL)])
+    order = np.lexsort([table.groupby(by, sort=False).ngroup() for by in (SERIES, CELL)])
     return table.iloc[order].reset_index(drop=True)
+
+
+def _in_order(sort_returns: pd.DataFrame, monthly: pd.DataFrame, quantiles: int) -> pd.DataFrame:
+    """Not in the order of appearance: ties can leave any portfolio empty in the first months."""
+    cells = pd.MultiIndex.from_frame(monthly[CELL].drop_duplicates())
+    order = np.lexsort(
+        [
+            pd.Index(sorts.portfolio_names(quantiles)).get_indexer(sort_returns["portfolio"]),
+            sort_returns["weighting"] == "value",
+            cells.get_indexer(pd.MultiIndex.from_frame(sort_returns[CELL])),
+        ]
+    )
+    return sort_returns.iloc[order].reset_index(drop=True)
 
 
 def _portfolio(

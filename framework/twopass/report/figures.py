@@ -9,6 +9,7 @@ from matplotlib import ticker
 from matplotlib.axes import Axes
 
 from twopass.errors import SettingsError, suggest
+from twopass.evaluation.metrics import metric_tables
 from twopass.evaluation.sorts import LONG_SHORT
 from twopass.report import style
 from twopass.report.section import Section
@@ -51,8 +52,8 @@ def error_boxes(
     ax.set_yticks(range(1, len(names) + 1), [style.literal(name) for name in names])
     ax.invert_yaxis()
     ax.axvline(0, color="black", linewidth=0.6)
-    ax.set_xlabel(f"{horizon or section.horizon}-month target less forecast (% a month)")
-    return style.tidy(ax, section.title, grid="x")
+    ax.set_xlabel(f"{section.horizon_of(horizon)}-month target less forecast (% a month)")
+    return style.tidy(ax, section.title, f"{universe} universe", grid="x")
 
 
 def cumulative_error(
@@ -70,7 +71,9 @@ def cumulative_error(
     gain = (errors["target"] - errors["historical_mean"]) ** 2 - errors["error"] ** 2
     _lines_by_month(ax, section, errors.assign(y=1e4 * gain.groupby(errors["strategy"]).cumsum()))
     ax.set_ylabel("Squared error saved (%², cumulated)")
-    return style.tidy(ax, section.title)
+    return style.tidy(
+        ax, section.title, f"horizon {section.horizon_of(horizon)}, {universe} universe"
+    )
 
 
 def yearly_r2(
@@ -84,12 +87,16 @@ def yearly_r2(
 ) -> Axes:
     """R² against zero, cumulated from the start of the test period to each year."""
     section, ax = Section.of(run, model, split), _axes(ax)
-    rows = section.rows("yearly", horizon=horizon or section.horizon, universe=universe)
+    section.require("portfolio", "universe", universe)
+    horizon = section.horizon_of(horizon)
+    _, rows = metric_tables(section.rows("portfolio", universe=universe), [horizon])
     _lines(ax, section, rows.assign(x=rows["year"], y=rows["r2_cumulative"]), marker=".")
+    if len(rows):
+        ax.set_xlim(rows["year"].min() - 0.5, rows["year"].max() + 0.5)
     ax.xaxis.set_major_locator(ticker.MaxNLocator(6, integer=True, min_n_ticks=1))
     ax.ticklabel_format(axis="x", useOffset=False)
     ax.set_ylabel("Cumulated R² against zero")
-    return style.tidy(ax, section.title)
+    return style.tidy(ax, section.title, f"horizon {horizon}, {universe} universe")
 
 
 def forecast_parts(
@@ -122,7 +129,8 @@ def forecast_parts(
         *ax.plot(months, 100 * rows["forecast"], color=colour, linewidth=1.4),
         *realised,
     ]
-    names = ["forecast", f"realised, {horizon or section.horizon} months ahead"]
+    style.mark_lone_points(handles)
+    names = ["forecast", f"realised, {section.horizon_of(horizon)}-month mean"]
     if rows["intercept"].notna().any():
         intercept, factor_part = 100 * rows["intercept"], 100 * rows["factor_part"]
         # Parts of one sign stack; parts of opposite signs stand on either side of zero.
@@ -135,7 +143,7 @@ def forecast_parts(
     ax.set_ylabel("Excess return (% a month)")
     style.legend_below(ax, handles, names)
     style.month_axis(ax, recessions=section.shows_recessions)
-    return style.tidy(ax, f"{strategy}: {section.title}")
+    return style.tidy(ax, f"{strategy}: {section.title}", "own universe")
 
 
 def selection_heat_map(
@@ -176,12 +184,12 @@ def selection_over_refits(
         raise SettingsError(f"There is no measure {measure!r}. {suggest(measure, MEASURES)}")
     section, ax = Section.of(run, model, split), _axes(ax)
     rows = section.rows("selection").dropna(subset=measure)
-    marker = "." if rows["train_end"].nunique() <= 30 else None
+    marker = "." if rows["train_end"].nunique() <= 30 else "None"
     _lines_by_month(
         ax, section, rows.assign(time=rows["train_end"], y=rows[measure]), marker=marker
     )
     ax.set_ylabel(MEASURES[measure])
-    return style.tidy(ax, f"{section.title}, by end of training")
+    return style.tidy(ax, section.title, "by end of training")
 
 
 def premia(
@@ -199,10 +207,12 @@ def premia(
     rows, extra = section.rows("premia", factor=factor), {}
     if band is not None:
         section.require("premia", "strategy", band)
-        own = rows[(rows["strategy"] == band) & rows["low"].notna()]
+        own = rows[rows["strategy"] == band]
         colour = style.line_styles(run.manifest["strategies"])[band]["color"]
-        for label in own["interval"].unique()[:1]:
-            extra["95% band" if label == "valid" else f"95% band, {label}"] = ax.fill_between(
+        if own["low"].notna().any():
+            # Refits may differ in what their bands are worth.
+            doubts = sorted(set(own["interval"]) - {"valid", "none"})
+            extra[", ".join(["95% band", *doubts])] = ax.fill_between(
                 style.as_dates(own["time"]),
                 100 * own["low"],
                 100 * own["high"],
@@ -231,7 +241,7 @@ def long_short(
         ax, section, rows.assign(y=100 * rows.groupby("strategy")["net_return"].cumsum())
     )
     ax.set_ylabel("Long-short return (%, summed)")
-    return style.tidy(ax, f"{section.title}, {weighting} weights")
+    return style.tidy(ax, section.title, f"{weighting} weights")
 
 
 def _axes(ax: Axes | None) -> Axes:
@@ -250,6 +260,7 @@ def _lines(
         x, y = series["x"].to_numpy(), series["y"].to_numpy()
         handles += ax.plot(x, y, linewidth=1.3, **styles[name], **options)
         names.append(name)
+    style.mark_lone_points(handles)
     ax.axhline(0, color="black", linewidth=0.6, zorder=1)
     style.legend_below(ax, [*handles, *extra.values()], [*names, *extra])
 

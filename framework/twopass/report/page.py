@@ -104,7 +104,9 @@ def write_page(run: Run, runner: Runner) -> str:
 def _file_stem(number: int, section: Section) -> str:
     """The number makes it unique; of the names only plain letters and digits survive."""
     words = re.findall("[a-z0-9]+", f"{section.model} {section.split}".lower())
-    return "-".join([str(number), *words])[:40].rstrip("-")
+    stem = "-".join([str(number), *words])[:40].rstrip("-")
+    # A CSV file has no caption, so its name bears the mark.
+    return f"{stem}-in-sample" if section.in_sample else stem
 
 
 def _write_section(section: Section, stem: str) -> dict[str, Part]:
@@ -141,7 +143,8 @@ def _save(draw: Callable[..., Any], section: Section, folder: Location, name: st
 
     png, pdf, light = io.BytesIO(), io.BytesIO(), io.BytesIO()
     with _drawing, matplotlib.style.context("default"), warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # such as a glyph that the font lacks
+        warnings.simplefilter("ignore")  # such as a glyph that no font has
+        matplotlib.rcParams["font.family"] = style.font_families(section.names)
         engine = ConstrainedLayoutEngine()
         figure = Figure(figsize=figures.SIZE, layout=engine)
         draw(section.run, model=section.model, split=section.split, ax=figure.subplots())
@@ -176,11 +179,9 @@ def _accuracy(section: Section) -> Drawings:
 
 def _forecasts(section: Section) -> Drawings:
     for number, name in enumerate(section.strategies(), 1):
-        yield (
-            f"forecast-{number}",
-            f"{name}: predicted and realised.",
-            partial(figures.forecast_parts, strategy=name),
-        )
+        if section.rows("portfolio", strategy=name)["n_assets"].any():
+            caption = f"{name}: predicted and realised."
+            yield f"forecast-{number}", caption, partial(figures.forecast_parts, strategy=name)
 
 
 def _stocks(section: Section) -> Drawings:

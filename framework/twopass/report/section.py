@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+import numpy as np
 import pandas as pd
 
 from twopass.errors import SettingsError, suggest
@@ -23,6 +24,16 @@ class Section:
     @property
     def title(self) -> str:
         return headline.section_title(self.model, self.split, self.run.manifest)
+
+    @property
+    def in_sample(self) -> bool:
+        return bool(self.run.manifest["splits"][self.split]["in_sample"])
+
+    @property
+    def names(self) -> str:
+        """All the user's text that a figure may show."""
+        variables = (n for kind in self.run.manifest["models"][self.model].values() for n in kind)
+        return " ".join([self.title, *self.run.manifest["strategies"], *variables])
 
     @property
     def horizon(self) -> int:
@@ -50,6 +61,13 @@ class Section:
                 f"The table {table} has no {column} {value!r} here. {suggest(value, known)}"
             )
 
+    def horizon_of(self, horizon: int | None) -> int:
+        if horizon is not None and (not isinstance(horizon, int | np.integer) or horizon < 1):
+            raise SettingsError(f"A horizon is a whole number of months from 1, not {horizon!r}.")
+        return self.horizon if horizon is None else horizon
+
     def errors(self, horizon: int | None, universe: str) -> pd.DataFrame:
         self.require("portfolio", "universe", universe)
-        return prediction_errors(self.rows("portfolio", universe=universe), horizon or self.horizon)
+        return prediction_errors(
+            self.rows("portfolio", universe=universe), self.horizon_of(horizon)
+        )

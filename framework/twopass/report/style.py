@@ -1,11 +1,13 @@
 """What all figures share: colours, safe text, month axes and recessions."""
 
 from collections.abc import Iterable, Sequence
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
-from matplotlib import dates
+from matplotlib import dates, font_manager
 from matplotlib.axes import Axes
+from matplotlib.lines import Line2D
 
 # From the colour-blind safe palettes of Okabe and Ito, and of Paul Tol.
 _PALETTE = (
@@ -15,7 +17,7 @@ _PALETTE = (
 _USUAL = dict(zip(("aogl", "alasso", "time-invariant", "hybrid"), _PALETTE, strict=False))
 _USUAL["historical-mean"] = "#666666"
 _DASHES = ("solid", (0, (4, 1.5)), (0, (1, 1)))
-_LONGEST_LABEL = 30
+_LONGEST_LABEL, _LONGEST_TITLE = 30, 100
 
 # Peaks and troughs of the US business cycle, from the National Bureau of Economic Research.
 _RECESSIONS = """
@@ -47,12 +49,39 @@ def literal(name: str, longest: int = _LONGEST_LABEL) -> str:
     return name.replace("$", r"\$")
 
 
+@lru_cache(maxsize=8)
+def font_families(text: str) -> tuple[str, ...]:
+    """Matplotlib's own font, then installed ones for the characters that it lacks."""
+    upright = {
+        font.name: font.fname
+        for font in font_manager.fontManager.ttflist
+        # Last Resort has a placeholder for every character.
+        if (font.style, font.weight) == ("normal", 400) and not font.name.startswith("Last Resort")
+    }
+    families = ["DejaVu Sans"]
+    lacking = set(map(ord, text)) - _characters(font_manager.findfont(families[0]))
+    for family, path in sorted(upright.items()):
+        if lacking and (found := lacking & _characters(path)):
+            families.append(family)
+            lacking -= found
+    return tuple(families)
+
+
+def _characters(path: str) -> set[int]:
+    try:
+        return set(font_manager.get_font(path).get_charmap())
+    except (OSError, RuntimeError):  # removed since matplotlib listed it, or unreadable
+        return set()
+
+
 def as_dates(months: Iterable[str]) -> np.ndarray:
     return np.array(list(months), dtype="datetime64[M]").astype("datetime64[D]")
 
 
-def tidy(ax: Axes, title: str, *, grid: Any = "y") -> Axes:
-    ax.set_title(literal(title, 60), loc="left", fontsize="medium")
+def tidy(ax: Axes, title: str, detail: str = "", *, grid: Any = "y") -> Axes:
+    # Wrapped, for its end may say that the split is in sample.
+    text = ", ".join(filter(None, [literal(title, _LONGEST_TITLE), detail]))
+    ax.set_title(text, loc="left", fontsize="medium", wrap=True)
     ax.spines[["top", "right"]].set_visible(False)
     ax.set_axisbelow(True)
     if grid:
@@ -60,11 +89,25 @@ def tidy(ax: Axes, title: str, *, grid: Any = "y") -> Axes:
     return ax
 
 
+def mark_lone_points(lines: Iterable[Line2D]) -> None:
+    """A line does not show a value that has no neighbour."""
+    for line in lines:
+        known = np.pad(np.isfinite(np.asarray(line.get_ydata(), dtype=float)), 1)
+        if line.get_marker() == "None" and (lone := known[1:-1] & ~known[:-2] & ~known[2:]).any():
+            line.set(marker=".", markevery=lone.tolist())
+
+
 def month_axis(ax: Axes, *, recessions: bool) -> None:
-    locator = dates.AutoDateLocator(minticks=3, maxticks=8)
-    ax.xaxis.set_major_locator(locator)
-    ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator))
     ax.margins(x=0.01)
+    first, last = ax.dataLim.intervalx
+    if 0 <= last - first < 130:  # days; left alone, matplotlib would mark weeks, or years
+        ax.set_xlim(first - 10, last + 10)
+        ax.xaxis.set_major_locator(dates.MonthLocator())
+        ax.xaxis.set_major_formatter(dates.DateFormatter("%Y-%m"))
+    else:
+        locator = dates.AutoDateLocator(minticks=3, maxticks=8)
+        ax.xaxis.set_major_locator(locator)
+        ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator))
     if recessions:
         limits = ax.get_xlim()
         # A recession runs from the month after the peak through the trough.

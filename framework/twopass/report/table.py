@@ -22,6 +22,7 @@ _LATEX_ACCENTS = dict(
         strict=True,
     )
 )
+_ROWS_A_PAGE = 35  # a longer float runs off the page, and its last rows are lost
 _GREEK = re.compile(r"GREEK SMALL LETTER (?!OMICRON)([A-Z]+)")
 
 
@@ -48,7 +49,7 @@ class Table:
         ]
 
     def latex(self, where: str) -> str:
-        """A `table` float. It needs the package booktabs and nothing else."""
+        """A `table` float for each page. It needs the package booktabs and nothing else."""
 
         def line(cells: Sequence[str], formats: Sequence[str]) -> str:
             texts = (latex_text(cell) for cell in cells)
@@ -58,23 +59,25 @@ class Table:
             )
             return " & ".join(signed) + r" \\"
 
-        caption = " ".join(
-            filter(None, [f"{self.title}: {where}." if where else f"{self.title}.", self.note])
-        )
-        return "\n".join([
-            r"\begin{table}[htbp]",
-            r"\centering\small",
-            rf"\caption{{{latex_text(caption)}}}",
-            rf"\begin{{tabular}}{{{''.join('r' if form else 'l' for form in self.formats)}}}",
-            r"\toprule",
-            line(self.headers, [""] * len(self.formats)),
-            r"\midrule",
-            *(line(row, self.formats) for row in self.cells),
-            r"\bottomrule",
-            r"\end{tabular}",
-            r"\end{table}",
-            "",
-        ])  # fmt: skip
+        title = f"{self.title}: {where}"
+        caption = f"{title}. {self.note}"
+        rows, lines = [line(row, self.formats) for row in self.cells], []
+        for start in range(0, len(rows), _ROWS_A_PAGE):
+            lines += [
+                r"\begin{table}[htbp]",
+                r"\centering\small\setlength{\tabcolsep}{3pt}",
+                rf"\caption{{{latex_text(f'{title}, continued.' if start else caption)}}}",
+                rf"\begin{{tabular}}{{{''.join('r' if form else 'l' for form in self.formats)}}}",
+                r"\toprule",
+                line(self.headers, [""] * len(self.formats)),
+                r"\midrule",
+                *rows[start : start + _ROWS_A_PAGE],
+                r"\bottomrule",
+                r"\end{tabular}",
+                r"\end{table}",
+                "",
+            ]
+        return "\n".join(lines)
 
 
 def latex_text(text: str) -> str:

@@ -9,6 +9,7 @@ from twopass.evaluation.sorts import LONG_SHORT
 from twopass.report.section import Section
 from twopass.report.table import Table
 from twopass.results import headline
+from twopass.results.text import counted
 
 Columns = Mapping[str, tuple[str, str]]  # column: header, format
 
@@ -70,10 +71,8 @@ def ranking(section: Section) -> Table:
         columns["in_set"] = ("In 90% set", "")
     note = f"{headline.split_description(section.split, section.run.manifest)}."
     if len(rows):
-        note += (
-            f" {rows['mean_assets'].iloc[0]:,.0f} common assets a month, {rows['n'].iloc[0]} "
-            "errors."
-        )
+        size, n = rows[["mean_assets", "n"]].iloc[0]
+        note += f" {counted(size, 'common asset')} a month, {counted(n, 'error')}."
     return _table("ranking", f"RMSPE at horizon {section.horizon}", note, rows, columns)
 
 
@@ -123,9 +122,11 @@ def tests(section: Section) -> Iterator[Table]:
         **_STRATEGY,
         "against": ("Against", ""),
         **head,
-        "statistic": ("Statistic", ".2f"),
-        **p_values,
+        "fixed_b_statistic": ("t", ".2f"),
         "df": ("df", ".0f"),
+        "p_value": p_values["p_value"],
+        "statistic": ("Textbook t", ".2f"),
+        "p_value_textbook": p_values["p_value_textbook"],
         "kernel": ("Kernel", ""),
         "lags": ("Lags", ".0f"),
     }
@@ -133,7 +134,7 @@ def tests(section: Section) -> Iterator[Table]:
         (
             "diebold-mariano",
             "Diebold-Mariano tests",
-            "With the Harvey-Leybourne-Newbold correction; two-sided.",
+            "Two-sided; the textbook test has the Harvey-Leybourne-Newbold correction.",
         ),
         ("clark-west", "Clark-West tests of nested pairs", "One-sided."),
     ):
@@ -141,8 +142,9 @@ def tests(section: Section) -> Iterator[Table]:
             "horizon", ascending=False, kind="stable"
         )
         note = (
-            f"{side} A positive statistic favours the first strategy. The statistic, kernel and "
-            "lags are the textbook test's; p and df are the fixed-b test's."
+            f"{side} A positive t favours the first strategy. t, df and p are the fixed-b test's; "
+            "the kernel and lags are the textbook test's. A dash: equal forecasts, or too few "
+            "errors."
         )
         yield _table(test, title, note, rows, columns, folded=True)
 
@@ -152,6 +154,7 @@ def stocks(section: Section) -> Iterator[Table]:
         **_STRATEGY,
         "n": ("Stock-months", ",.0f"),
         "r2": ("R² vs zero", ".4f"),
+        "n_months": ("Months ranked", ".0f"),
         "rank_correlation": ("Rank correlation", ".4f"),
         "rank_correlation_sd": ("Its monthly std", ".3f"),
     }
@@ -165,10 +168,12 @@ def stocks(section: Section) -> Iterator[Table]:
         "are decimals a "
         f"month, and Sharpe ratios annual. Net is after a cost of {scoring['cost']:g} on each "
         "unit traded, the first purchase aside. A holding whose return goes missing earns an "
-        f"excess return of {scoring['missing_return']:g}."
+        f"excess return of {scoring['missing_return']:g}. Months in which a portfolio is empty "
+        "are left out."
     )
     head = {**_STRATEGY, "weighting": ("Weights", "")}
     figures = {
+        "n": ("Months", ".0f"),
         "mean": ("Mean", ".4f"),
         "sharpe": ("Sharpe", ".2f"),
         "turnover": ("Turnover", ".2f"),
@@ -210,6 +215,8 @@ def selection(section: Section) -> Iterator[Table]:
     }
     too_short = {"n_too_short": ("Too short to fit", ",.0f")}
     reasons.pop("n_too_short", None)
+    if reasons.pop("n_exact_fit", None):  # they are kept, so it is no reason
+        reasons = {"n_exact_fit": ("Of these, exact fits", ",.0f"), **reasons}
     columns = {**_STRATEGY, **too_short, "n_fitted": ("Fitted", ",.0f"), **kept, **reasons}
     yield _table("assets", "Assets kept, and why the rest were not", when, last, columns)
     selecting = section.strategies("variables_by_factor")

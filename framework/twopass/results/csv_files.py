@@ -2,6 +2,7 @@
 
 import io
 from collections.abc import Mapping
+from csv import QUOTE_ALL
 
 import numpy as np
 import pandas as pd
@@ -39,7 +40,10 @@ def to_csv(table: pd.DataFrame) -> bytes:
         elif column.dtype.kind not in _KINDS:
             safe.isetitem(i, column.map(as_text))
     safe.columns = [as_text(name) for name in table.columns]
-    return str(safe.to_csv(index=False, lineterminator="\n")).encode()
+    text = safe.to_csv(index=False, lineterminator="\n")
+    if "\r" in text:  # Python may leave it unquoted, and readers then end the row there
+        text = safe.to_csv(index=False, lineterminator="\n", quoting=QUOTE_ALL)
+    return str(text).encode()
 
 
 def from_csv(content: bytes, types: Mapping[str, str]) -> pd.DataFrame:

@@ -110,14 +110,21 @@ class RunFolder:
         return dict(json.loads(text))
 
     def list_report_files(self, names: Sequence[str]) -> None:
-        """Only these are ever removed from `tables/` and `figures/`, where users save their own."""
+        """Only these are ever removed from `tables/` and `figures/`, where users save their own.
+
+        An earlier report's other files go now: once off the list, they would outlive their run.
+        """
+        for name in set(self._listed_files()) - set(names):
+            (self.location / name).remove()
         (self.location / _REPORT_FILES).write("\n".join(names))
 
     def _report_files(self) -> list[str]:
+        return [*self._listed_files(), "report.html", _REPORT_FILES]
+
+    def _listed_files(self) -> list[str]:
         place = self.location / _REPORT_FILES
         names = place.read().decode().split() if place.exists() else []
-        ours = (name for name in names if re.fullmatch(r"(tables|figures)/[\w-]+\.\w+", name))
-        return [*ours, "report.html", _REPORT_FILES]
+        return [name for name in names if re.fullmatch(r"(tables|figures)/[\w-]+\.\w+", name)]
 
     def check_unchanged(self, manifest: Mapping[str, Any]) -> None:
         if (self._readable_manifest() or {}).get("finished") != manifest["finished"]:

@@ -5,9 +5,9 @@ from typing import Any
 
 import pandas as pd
 
-from twopass.evaluation.comparisons import ENOUGH_YEARS
+from twopass.evaluation.comparisons import ENOUGH_YEARS, separate_targets
 from twopass.evaluation.metrics import CELL
-from twopass.results.text import Text, plain_table
+from twopass.results.text import Text, counted, plain_table
 
 Tables = Mapping[str, pd.DataFrame]
 Manifest = Mapping[str, Any]
@@ -26,12 +26,13 @@ def ranking(tables: Tables, manifest: Manifest) -> pd.DataFrame:
     horizon = headline_horizon(manifest)
     metrics, portfolio, sets = (tables[k] for k in ("metrics", "portfolio", "confidence_set"))
     metrics = metrics[(metrics["universe"] == "common") & (metrics["horizon"] == horizon)]
-    sizes = portfolio[portfolio["universe"] == "common"].groupby(CELL)["n_assets"].mean()
+    scored = portfolio[(portfolio["universe"] == "common") & (portfolio["n_assets"] > 0)]
+    sizes = scored.groupby(CELL)["n_assets"].mean().to_dict()
     sets = sets[sets["horizon"] == horizon]
     in_set = dict(zip(zip(*(sets[key] for key in CELL), strict=True), sets["in_set"], strict=True))
     cells = list(zip(*(metrics[key] for key in CELL), strict=True))
     table = metrics.assign(
-        mean_assets=[sizes[cell] for cell in cells],
+        mean_assets=[sizes.get(cell, 0.0) for cell in cells],
         in_set=[in_set.get(cell) for cell in cells],
         section=metrics.groupby(["model", "split"], sort=False).ngroup(),
     )
@@ -118,9 +119,16 @@ def _coverage(tables: Tables, manifest: Manifest) -> Iterator[str]:
         )
     horizon = headline_horizon(manifest)
     sections = ranking(tables, manifest).drop_duplicates(["model", "split"])
-    few = sections[(sections["n"] < ENOUGH_YEARS * horizon) & ~sections["in_sample"]]
+    if short := list(sections.loc[sections["n"] + sections["n_unscored"] == 0, "split"].unique()):
+        yield (
+            f"No ranking for {', '.join(map(repr, short))}: the test period is shorter than the "
+            f"horizon of {horizon} months. Shorter horizons, if any, are in the metrics."
+        )
+    tested = sections[(sections["n"] > 0) & ~sections["in_sample"]]
     if counts := [
-        f"{r.n // horizon} in {r.split!r}" for r in few.drop_duplicates("split").itertuples()
+        f"{count} in {split!r}"
+        for split, n in tested.groupby("split", sort=False)["n"].min().items()
+        if (count := separate_targets(n, horizon)) < ENOUGH_YEARS
     ]:
         yield (
             f"Few observations. The {horizon}-month targets that do not overlap number "
@@ -128,12 +136,16 @@ def _coverage(tables: Tables, manifest: Manifest) -> Iterator[str]:
         )
     for row in sections.itertuples():
         where = section_title(row.model, row.split, manifest)
+        if row.mean_assets == 0:
+            yield f"No score for {where}: no asset has both a return and every strategy's forecast."
+            continue
         if row.mean_assets < _SMALL_UNIVERSE:
-            yield f"The common universe of {where} has only {row.mean_assets:.0f} assets a month."
+            size = counted(row.mean_assets, "asset")
+            yield f"The common universe of {where} has only {size} a month."
         if row.n_unscored:
             yield (
-                f"{row.n_unscored} targets of {where} span a month without assets, and have no "
-                "score."
+                f"Months without assets leave {counted(row.n_unscored, 'target')} of {where} "
+                "without a score."
             )
 
 
@@ -151,8 +163,8 @@ def summary(tables: Tables, manifest: Manifest) -> str:
             shown = shown.assign(in_set=["yes" if member else "no" for member in rows["in_set"]])
         lines += [
             "",
-            f"{section_title(model, split, manifest)}: {first['mean_assets']:,.0f} assets a "
-            f"month, {first['n']} errors",
+            f"{section_title(model, split, manifest)}: "
+            f"{counted(first['mean_assets'], 'asset')} a month, {counted(first['n'], 'error')}",
             f"{split_description(split, manifest)}.",
             plain_table(shown, formats, indent="  "),
         ]

@@ -18,6 +18,10 @@ def plain_table(table: pd.DataFrame, formats: Mapping[str, str], *, indent: str 
     return "\n".join(indent + "  ".join(row).rstrip() for row in zip(*columns, strict=True))
 
 
+def counted(n: float, noun: str) -> str:
+    return f"{n:,.0f} {noun}{'s' * (round(n) != 1)}"
+
+
 class Text(str):
     """Text that a prompt or a notebook shows as it prints."""
 
