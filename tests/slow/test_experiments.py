@@ -36,6 +36,13 @@ def test_studies(tmp_path, study, workers, rows):
     assert table.select_dtypes("number").notna().any(axis=1).sum() >= rows - 1
 
 
+def test_the_study_of_the_valid_label(tmp_path):
+    run("experiments.studies.valid_label", "--out", tmp_path, "--workers", 1)
+    table = pd.read_csv(tmp_path / "valid_label.csv")
+    assert table["fits"].sum() == 16
+    assert set(table["valid"]) == {True, False}
+
+
 def test_benchmarks():
     assert "twopass.fit, both passes" in run("experiments.benchmarks.speed", "--no-peers")
     assert "as fast as one" in run("experiments.benchmarks.scale", "--only", "workers")
