@@ -8,7 +8,6 @@ import functools
 import inspect
 import logging
 import os
-import signal
 import sys
 import tomllib
 import traceback
@@ -20,6 +19,7 @@ from typing import Annotated, Any
 import typer
 
 import twopass
+from twopass import interrupts
 from twopass.errors import SettingsError, StorageError, TwopassError
 
 app = typer.Typer(
@@ -315,8 +315,7 @@ def main() -> None:
             stream.reconfigure(errors="backslashreplace")
     _log.addHandler(logging.StreamHandler())
     _log.propagate = False
-    # Batch systems end a job with SIGTERM: close the workers as Ctrl-C would.
-    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    interrupts.install()
     try:
         app(prog_name="twopass")
     except (TwopassError, OSError) as error:

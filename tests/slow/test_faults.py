@@ -31,6 +31,25 @@ class Deadly(twopass.PerAssetStrategy):
     def forecast(self, month, fitted, shared):
         raise AssertionError
 """
+INTERRUPTED_IN_A_FINALISER = """
+import signal
+import time
+import twopass
+
+class Finaliser:
+    def __del__(self):
+        signal.raise_signal(signal.SIGTERM)
+
+class Slow(twopass.PerAssetStrategy):
+    def fit(self, block, shared):
+        Finaliser()
+        for _ in range(100):
+            time.sleep(0.1)
+        raise AssertionError("the interrupt was lost")
+
+    def forecast(self, month, fitted, shared):
+        raise AssertionError
+"""
 
 
 @pytest.fixture(scope="module")
@@ -96,6 +115,18 @@ def test_ctrl_c(campaign, undisturbed, tmp_path):
     assert process.returncode == 130
     assert "Run the same command to resume" in errors and "Traceback" not in errors
     assert resume(campaign, tmp_path, undisturbed) >= 1
+
+
+def test_an_interrupt_that_python_drops_is_sent_again(campaign, tmp_path):
+    (tmp_path / "slow.py").write_text(INTERRUPTED_IN_A_FINALISER)
+    text = CAMPAIGN.replace('"aogl"', '"slow.py:Slow"').replace("every = 3", "every = 24")
+    (tmp_path / "c.toml").write_text(text)
+    store = campaign.parent / "panel.zarr"
+    done = cli(
+        "run", tmp_path / "c.toml", "--panel", store, "--out", tmp_path / "r", "--workers", 1
+    )
+    assert done.returncode == 130
+    assert "Interrupted" in done.stderr and "Traceback" not in done.stderr
 
 
 def test_a_worker_is_killed_and_a_second_run_is_refused(campaign, undisturbed, tmp_path):
