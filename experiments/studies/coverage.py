@@ -6,6 +6,7 @@ Coverage is the share over all entries that have a standard error.
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
 import twopass
 from experiments import panels
@@ -21,6 +22,18 @@ DESIGNS = {
 }
 
 
+def shares_covered(fit: twopass.Fit, truth: xr.Dataset) -> dict[str, float]:
+    """For each parameter, the share of its 95% intervals that hold the truth."""
+    result = {}
+    for parameter, rows in fit.estimates.dropna(subset="std_error").groupby("parameter"):
+        true = truth["N" if parameter == "nu_unbiased" else parameter].to_series()
+        true = true.loc[list(zip(rows["factor"], rows["term"], strict=True))].to_numpy()
+        result[parameter] = np.mean(np.abs(rows["estimate"] - true) <= 1.96 * rows["std_error"])
+    path = fit.premia()
+    result["lambda_t"] = float(((path.low <= truth.premia) & (truth.premia <= path.high)).mean())
+    return result
+
+
 def replication(name: str, n_assets: int, seed: int) -> dict[str, float]:
     varying, constant_premia = DESIGNS[name]
     strategy = {"use": name.partition(",")[0], "standardise": False}
@@ -29,13 +42,7 @@ def replication(name: str, n_assets: int, seed: int) -> dict[str, float]:
     shape = {"n_assets": n_assets, "time_varying_share": varying, "correlation": 0.5, "seed": seed}
     panel, truth = twopass.simulate_panel(constant_premia=constant_premia, **shape)
     fit = twopass.fit(panel, strategy)
-    result = {}
-    for parameter, rows in fit.estimates.dropna(subset="std_error").groupby("parameter"):
-        true = truth["N" if parameter == "nu_unbiased" else parameter].to_series()
-        true = true.loc[list(zip(rows["factor"], rows["term"], strict=True))].to_numpy()
-        result[parameter] = np.mean(np.abs(rows["estimate"] - true) <= 1.96 * rows["std_error"])
-    path = fit.premia()
-    result["lambda_t"] = float(((path.low <= truth.premia) & (truth.premia <= path.high)).mean())
+    result = shares_covered(fit, truth)
     if not constant_premia:
         fit = twopass.fit(twopass.simulate_panel(constant_premia=True, **shape)[0], strategy)
     if len(tests := fit.wald_tests):

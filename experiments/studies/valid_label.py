@@ -6,11 +6,11 @@ few and many assets, weak and strong noise, mildly and strongly correlated error
 
 from itertools import product
 
-import numpy as np
 import pandas as pd
 
 import twopass
 from experiments import panels
+from experiments.studies.coverage import shares_covered
 
 STRATEGIES = {"time-invariant": {}, "hybrid": {"factor_means": "ols"}}
 DESIGN = ["strategy", "assets", "noise", "correlation"]
@@ -29,13 +29,7 @@ def replication(
     )
     fit = twopass.fit(panel, {"use": name, "standardise": False, **STRATEGIES[name]})
     rows = fit.estimates.dropna(subset="std_error").query("parameter == 'Lambda'")
-    true = truth["Lambda"].to_series().loc[list(zip(rows["factor"], rows["term"], strict=True))]
-    path = fit.premia()
-    return {
-        "valid": (rows["interval"] == "valid").all(),
-        "Lambda": np.mean(np.abs(rows["estimate"] - true.to_numpy()) <= 1.96 * rows["std_error"]),
-        "lambda_t": float(((path.low <= truth.premia) & (truth.premia <= path.high)).mean()),
-    }
+    return {"valid": (rows["interval"] == "valid").all(), **shares_covered(fit, truth)}
 
 
 def main() -> None:
