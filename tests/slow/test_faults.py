@@ -85,6 +85,15 @@ def running(campaign, out, until):
         wait_until(lambda: all(map(is_gone, children)), 30)
 
 
+def run_plug_in(campaign, folder, code, name, *, workers, **options):
+    """The campaign with one fit, and the class `name` in place of aogl, into `folder / "run"`."""
+    (folder / "own.py").write_text(code)
+    text = CAMPAIGN.replace('"aogl"', f'"own.py:{name}"').replace("every = 3", "every = 24")
+    (folder / "c.toml").write_text(text)
+    paths = [folder / "c.toml", "--panel", campaign.parent / "panel.zarr", "--out", folder / "run"]
+    return cli("run", *paths, "--workers", workers, "--no-report", **options)
+
+
 def resume(campaign, out, undisturbed):
     with pytest.raises(twopass.StorageError, match="unfinished"):
         twopass.open_run(out)
@@ -118,13 +127,7 @@ def test_ctrl_c(campaign, undisturbed, tmp_path):
 
 
 def test_an_interrupt_that_python_drops_is_sent_again(campaign, tmp_path):
-    (tmp_path / "slow.py").write_text(INTERRUPTED_IN_A_FINALISER)
-    text = CAMPAIGN.replace('"aogl"', '"slow.py:Slow"').replace("every = 3", "every = 24")
-    (tmp_path / "c.toml").write_text(text)
-    store = campaign.parent / "panel.zarr"
-    done = cli(
-        "run", tmp_path / "c.toml", "--panel", store, "--out", tmp_path / "r", "--workers", 1
-    )
+    done = run_plug_in(campaign, tmp_path, INTERRUPTED_IN_A_FINALISER, "Slow", workers=1)
     assert done.returncode == 130
     assert "Interrupted" in done.stderr and "Traceback" not in done.stderr
 
@@ -141,23 +144,9 @@ def test_a_worker_is_killed_and_a_second_run_is_refused(campaign, undisturbed, t
 
 
 def test_a_strategy_that_kills_its_workers_fails_alone(campaign, tmp_path):
-    (tmp_path / "deadly.py").write_text(DEADLY)
-    text = CAMPAIGN.replace('"aogl", ', '"deadly.py:Deadly", ').replace("every = 3", "every = 24")
-    (tmp_path / "c.toml").write_text(text)
-    store = campaign.parent / "panel.zarr"
-    done = cli(
-        "run",
-        tmp_path / "c.toml",
-        "--panel",
-        store,
-        "--out",
-        tmp_path / "run",
-        "--workers",
-        2,
-        "--no-report",
-        # Dask gives up on a worker that is away for this long, unless twopass overrides it.
-        env={"DASK_DISTRIBUTED__DEPLOY__LOST_WORKER_TIMEOUT": "1ms"},
-    )
+    # Dask gives up on a worker that is away for this long, unless twopass overrides it.
+    env = {"DASK_DISTRIBUTED__DEPLOY__LOST_WORKER_TIMEOUT": "1ms"}
+    done = run_plug_in(campaign, tmp_path, DEADLY, "Deadly", workers=2, env=env)
     assert done.returncode == 1, done.stderr
     run = twopass.open_run(tmp_path / "run")
     assert list(run.failures["strategy"]) == ["Deadly"]
