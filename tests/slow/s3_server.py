@@ -1,4 +1,8 @@
-"""moto, a local stand-in for S3, on loopback and with dummy credentials."""
+"""moto, a local stand-in for S3, on loopback and with dummy credentials.
+
+boto3 and moto are imported inside the functions. `make test` collects the slow modules too, and
+installs neither.
+"""
 
 import os
 import socket
@@ -6,9 +10,7 @@ import subprocess
 import sys
 from contextlib import contextmanager
 
-import boto3
 import pytest
-from moto.s3.models import s3_backends
 
 from tests.slow.processes import background, free_port, wait_until
 from twopass.storage import medium, s3
@@ -38,6 +40,8 @@ def s3_at(port):
 @contextmanager
 def moto():
     """A client of a new server, which has the empty bucket `bucket`."""
+    import boto3
+
     port = free_port()
 
     def answers():
@@ -59,6 +63,8 @@ def moto_in_process():
 
     Those two take most of the time of a test that makes a great many requests.
     """
+    from moto.s3.models import s3_backends
+
     s3_backends.bucket_accounts.clear()  # the names that an earlier test took
     model = s3_backends["123456789012"]["aws"]
     model.reset()
