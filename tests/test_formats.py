@@ -33,3 +33,25 @@ def test_the_run_opens_and_gives_a_report(tmp_path):
     np.testing.assert_allclose(run.fit("fama-macbeth").arrays["slopes"], EXPECTED["slopes"])
     twopass.write_report(tmp_path / "run")
     assert "fama-macbeth" in (tmp_path / "run" / "report.html").read_text(encoding="utf-8")
+
+
+def test_a_run_of_release_1_1_opens_whole_and_gives_a_report(tmp_path):
+    folder = FIXTURES / "release-1.1"
+    expected = json.loads((folder / "expected.json").read_text())
+    run = twopass.open_run(shutil.copytree(folder / "run", tmp_path / "run"))
+    for name, table in expected["tables"].items():
+        assert len(run.tables[name]) == table["rows"], name
+        assert set(table["columns"]) <= set(run.tables[name].columns), name
+    scores = run.tables["stock_scores"]["r2_cross_section"]
+    np.testing.assert_allclose(scores, expected["r2_cross_section"])
+    assert float(run.forecasts.sum()) == pytest.approx(expected["forecasts"])
+    constant = run.fit("constant")
+    np.testing.assert_allclose(constant.corrected_estimates["estimate"], expected["nu_corrected"])
+    assert list(constant.diagnostics["trust"]) == expected["diagnostics"]
+    np.testing.assert_allclose(run.fit("aogl").Lambda, expected["Lambda"])
+    np.testing.assert_allclose(run.fit("tuned").arrays["Gamma"], expected["Gamma"])
+    assert len(run.fit("tuned").tables["choices"]) == 2
+    assert run.manifest["data"]["fingerprint"] in twopass.describe_panel(folder / "panel.zarr")
+    twopass.write_report(tmp_path / "run")
+    page = (tmp_path / "run" / "report.html").read_text(encoding="utf-8")
+    assert "Tests of the model itself" in page and "the candidate that won" in page
