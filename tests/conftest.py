@@ -13,9 +13,3 @@ def panel():
 def store(tmp_path, panel):
     twopass.save_panel(panel, tmp_path / "panel.zarr", chunk_size=8)
     return tmp_path / "panel.zarr"
-
-
-def pytest_collection_modifyitems(items):
-    for item in items:
-        if item.path.parent.name == "slow":
-            item.add_marker(pytest.mark.slow)

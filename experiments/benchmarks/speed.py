@@ -21,8 +21,8 @@ from threadpoolctl import threadpool_limits
 import twopass
 from experiments import panels
 from experiments.benchmarks.peers import PathProblem, Solve, adelie_path, skglm_path
-from twopass.model.first_pass import first_pass
-from twopass.model.solver import PathSolver, Penalty
+from twopass.two_pass.model.first_pass import first_pass
+from twopass.two_pass.model.solver import PathSolver, Penalty
 
 TARGET_ERROR = 1e-6
 # Each peer's solver, the tolerances to try, and how many times as fast as it we aim to be.

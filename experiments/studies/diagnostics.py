@@ -12,8 +12,8 @@ import pandas as pd
 
 from experiments import panels
 from experiments.studies.draws import Design, draw, fit_block, strategy_of
-from twopass.model.diagnostics import Counts
-from twopass.strategy.two_pass_diagnostics import HIGH_NOISE
+from twopass.two_pass.diagnostic_tables import HIGH_NOISE
+from twopass.two_pass.model.diagnostics import Counts
 
 GOS, CONSTANT = "gos", "time-invariant"
 SIZE_DRAWS, OTHER_DRAWS = 500, 100

@@ -9,7 +9,7 @@ from scipy.signal import lfilter
 
 import twopass
 from experiments import panels
-from twopass.model.second_pass import beta3_map
+from twopass.two_pass.model.second_pass import beta3_map
 
 REAL_MODEL = {
     "factor": ["Mkt-RF", "HML", "SMB", "Mom"],

@@ -10,7 +10,7 @@ import pandas as pd
 from scipy.signal import lfilter
 
 from experiments import panels
-from twopass.evaluation import significance
+from twopass.scoring.statistics import significance
 
 MONTHS, BURN_IN = 120, 200
 

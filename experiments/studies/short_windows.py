@@ -13,7 +13,7 @@ from scipy.signal import lfilter
 
 import twopass
 from experiments import panels
-from twopass.model.uncertainty import wald_test
+from twopass.two_pass.model.uncertainty import wald_test
 
 MONTHS, INSTRUMENTS, FACTORS = (24, 36, 60, 105, 180, 300, 600, 900), (0, 2, 6), ("f1", "f2", "f3")
 _BURN_IN = 100

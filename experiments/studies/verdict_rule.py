@@ -19,8 +19,8 @@ import pandas as pd
 from scipy.signal import lfilter
 
 from experiments import panels
-from twopass.evaluation import verdicts
-from twopass.evaluation.losses import CROSS_SECTION, LOADINGS, TIMING, TOTAL, Grouping, Losses
+from twopass.scoring.statistics import verdicts
+from twopass.scoring.stocks.losses import CROSS_SECTION, LOADINGS, TIMING, TOTAL, Grouping, Losses
 
 MONTHS, INDUSTRIES, PREMIUM = 240, 10, 0.006
 SIZE_STOCKS, POWER_STOCKS = 200, 1000

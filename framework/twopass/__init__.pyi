@@ -2,29 +2,9 @@
 
 from . import plots
 from .compute.cluster import cluster
-from .engine.splits import Model, Split
-from .errors import (
-    ClusterError,
-    DataError,
-    FitError,
-    SettingsError,
-    StorageError,
-    StrategyError,
-    TwopassError,
-    TwopassWarning,
-)
-from .evaluation.scoring import Scoring
-from .model.groups import no_arbitrage_groups
-from .model.regressors import Regressors
-from .model.status import Status
-from .panel.simulate import simulate_panel
-from .panel.store import open_panel, save_panel
-from .report.page import write_report
-from .results.comparison import Comparison
-from .results.fit import Fit
-from .results.run import Run, open_run
-from .sources import Dialect, import_panel, panel_from_frames, recipe_template
-from .strategy.contract import (
+from .contract.data import Block, Month, Variables, Window
+from .contract.status import Status
+from .contract.strategies import (
     Arrays,
     DerivedStrategy,
     ForecastParts,
@@ -37,11 +17,31 @@ from .strategy.contract import (
     Strategy,
     TuningStrategy,
 )
-from .strategy.data import Block, Month, Variables, Window
-from .strategy.expected_factors import ExpectedFactors
-from .strategy.registry import list_strategies, sweep
-from .strategy.tables import FitTable, FitView
-from .strategy.two_pass import PenalisedTwoPass, TwoPass
+from .contract.tables import FitTable, FitView
+from .engine.planning.splits import Model, Split
+from .errors import (
+    ClusterError,
+    DataError,
+    FitError,
+    SettingsError,
+    StorageError,
+    StrategyError,
+    TwopassError,
+    TwopassWarning,
+)
+from .panel.simulate import simulate_panel
+from .panel.store import open_panel, save_panel
+from .plugins.registry import list_strategies, sweep
+from .report.page import write_report
+from .results.comparison import Comparison
+from .results.fit import Fit
+from .results.run import Run, open_run
+from .scoring.settings import Scoring
+from .sources import Dialect, import_panel, panel_from_frames, recipe_template
+from .two_pass.expected_factors import ExpectedFactors
+from .two_pass.model.groups import no_arbitrage_groups
+from .two_pass.model.regressors import Regressors
+from .two_pass.strategy import PenalisedTwoPass, TwoPass
 from .version import __version__
 from .workflows.backtest import backtest
 from .workflows.campaign import run_campaign

@@ -14,5 +14,6 @@ class TimeInvariant(TwoPass):
     """
 
     name: ClassVar[str] = "time-invariant"
+    benchmark_for: ClassVar[Literal["loadings"] | None] = "loadings"
     conditional: bool = False
     factor_means: Literal["lasso", "ols", "mean", "one-instrument"] | Callable[..., Any] = "mean"

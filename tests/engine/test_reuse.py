@@ -9,7 +9,7 @@ import zarr
 
 import twopass
 from tests.helpers import SPLIT, assert_same_results
-from twopass.engine import rounds
+from twopass.engine.fitting import rounds
 from twopass.storage import Location, locked
 
 SPLITS = {"s": SPLIT | {"refit_every": 12}}
@@ -125,7 +125,7 @@ def test_digests_are_stable_across_processes_and_follow_all_of_an_authors_code(t
         (tmp_path / name).write_text(text)
 
     def digest():
-        code = "import mine, twopass.strategy.identity as d; print(d.Identity(mine.fit).digest)"
+        code = "import mine, twopass.plugins.identity as d; print(d.Identity(mine.fit).digest)"
         return subprocess.check_output([sys.executable, "-B", "-c", code], cwd=tmp_path)
 
     seen = {digest(), digest()}

@@ -4,7 +4,7 @@ import pytest
 
 import twopass
 from tests.helpers import SPLIT
-from twopass.engine.splits import refits_of
+from twopass.engine.planning.splits import refits_of
 
 TEST = ["2000-01", "2000-05"]  # rows 120 to 124
 

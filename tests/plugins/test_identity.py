@@ -13,8 +13,8 @@ import pytest
 
 import twopass
 from tests.helpers import SPLIT
-from twopass.strategy.plugin import Plugin
-from twopass.strategy.registry import resolve
+from twopass.plugins.plugin import Plugin
+from twopass.plugins.registry import resolve
 
 HEAD = "import functools, importlib, pathlib, re, threading, pandas as pd, twopass\n"
 HEAD += "from dataclasses import dataclass\nR = range(9)\n"

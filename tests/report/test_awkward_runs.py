@@ -14,8 +14,8 @@ from tests.helpers import small_panel
 from twopass.report import page, stock_topics, style, topics
 from twopass.report.exhibit import Exhibit
 from twopass.report.section import Section
-from twopass.results.csv_files import column_types, from_csv, to_csv
-from twopass.results.folder import RunFolder
+from twopass.run_folder.csv_files import column_types, from_csv, to_csv
+from twopass.run_folder.folder import RunFolder
 from twopass.storage import Location
 
 INSIDE = "the whole of the sample, from its first month to the last"

@@ -12,7 +12,7 @@ from tests.report.hostile import NAMES, hostile_run
 from twopass.report import rendering, style
 from twopass.report.exhibit import latex_text
 from twopass.report.section import Section
-from twopass.results.csv_files import column_types, from_csv, to_csv
+from twopass.run_folder.csv_files import column_types, from_csv, to_csv
 
 
 @pytest.fixture(scope="module")

@@ -157,7 +157,7 @@ def _compare(
     overwrite: Annotated[bool, typer.Option("--overwrite", help="Replace those files.")] = False,
 ) -> None:
     """Test models, splits and runs against each other."""
-    from twopass.results.csv_files import to_csv
+    from twopass.run_folder.csv_files import to_csv
     from twopass.storage import Location
 
     if out is not None and (Location.of(out) / "manifest.json").exists():
@@ -193,7 +193,7 @@ def _export(
 @command("strategies", "")
 def _strategies() -> None:
     """List the installed strategies."""
-    from twopass.results.text import plain_table
+    from twopass.text import plain_table
 
     print(plain_table(twopass.list_strategies(), {}))
 
@@ -242,7 +242,7 @@ def _forecast(
     overwrite: Annotated[bool, typer.Option("--overwrite", help="Replace that file.")] = False,
 ) -> None:
     """Forecast next month's excess return of each asset."""
-    from twopass.results.csv_files import to_csv
+    from twopass.run_folder.csv_files import to_csv
 
     target = None if out is None else _new_file(out, overwrite)
     lists = {"factors": factors, "instruments": instruments, "characteristics": characteristics}

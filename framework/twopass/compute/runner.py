@@ -14,8 +14,8 @@ from uuid import uuid4
 from twopass.compute.threads import single_threaded
 from twopass.compute.worker_watch import WorkerWatch
 from twopass.errors import ClusterError
+from twopass.plugins.libraries import framework_revision
 from twopass.progress import Advance, progress_bar
-from twopass.strategy.libraries import framework_revision
 
 Handle = Any  # a task's result, or a future of it
 

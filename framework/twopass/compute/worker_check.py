@@ -8,9 +8,9 @@ from typing import Any
 from twopass.compute.worker_watch import WorkerWatch
 from twopass.errors import ClusterError, TwopassError
 from twopass.panel.store import open_dataset
+from twopass.plugins.libraries import framework_revision
+from twopass.plugins.plugin import Plugin
 from twopass.storage import Location
-from twopass.strategy.libraries import framework_revision
-from twopass.strategy.plugin import Plugin
 from twopass.version import __version__
 
 

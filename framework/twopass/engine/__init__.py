@@ -1,1 +1,1 @@
-"""Splits, the strategy contract, and the tasks that fit and forecast."""
+"""Running a campaign: the driver, and the blocks of assets that its tasks work on."""

@@ -14,9 +14,9 @@ import numpy as np
 import xarray as xr
 
 from twopass.compute.runner import Handle, Runner
+from twopass.contract.data import Variables
 from twopass.engine.sample import Sample
 from twopass.errors import StorageError
-from twopass.model import window_memo
 from twopass.panel.schema import ASSET_VARIABLES, complete_months, conform
 from twopass.panel.store import (
     CHUNK_SIZE,
@@ -26,7 +26,7 @@ from twopass.panel.store import (
     open_without_dask,
 )
 from twopass.storage import Location, PathLike, reading
-from twopass.strategy.data import Variables
+from twopass.two_pass.model import window_memo
 
 PanelLike = xr.Dataset | PathLike
 

@@ -11,19 +11,18 @@ import numpy as np
 from twopass.compute.adaptive import at_least_one_job
 from twopass.compute.runner import Runner
 from twopass.compute.worker_check import check_workers
-from twopass.engine import tuning
 from twopass.engine.blocks import BlockedPanel, forget_blocks
-from twopass.engine.fit_store import Fits, MemoryFits, Record, ZarrFits
-from twopass.engine.fit_tasks import store_forecasts
-from twopass.engine.fitting import Failures, Fitter
-from twopass.engine.forecasting import Answer, BlockResult, Request, forecast_all
-from twopass.engine.forecasts import Forecasts
-from twopass.engine.jobs import Choice, Combination, Forecaster, Job, jobs_behind
+from twopass.engine.fitting.fitter import Failures, Fitter
+from twopass.engine.fitting.tasks import store_forecasts
+from twopass.engine.forecasting import tuning
+from twopass.engine.forecasting.forecasts import Forecasts
+from twopass.engine.forecasting.stage import Answer, BlockResult, Request, forecast_all
 from twopass.engine.panel_check import CheckedPanel, check_panel
-from twopass.engine.plan import Cell, Plan
-from twopass.model.kernels.warm_up import compile_kernels, is_compiled
+from twopass.engine.planning.jobs import Choice, Combination, Forecaster, Job, jobs_behind
+from twopass.engine.planning.plan import Cell, Plan
+from twopass.plugins.calls import Failure, call
+from twopass.run_folder.fit_store import Fits, MemoryFits, Record, ZarrFits
 from twopass.storage import Location
-from twopass.strategy.calls import Failure, call
 
 _log = logging.getLogger("twopass")
 
@@ -154,21 +153,15 @@ class Driver:
             forecasts.forecast = placed.for_months(job.test, n_assets)
             record = Record({}, *np.zeros((2, n_assets), dtype=np.int8))
             store_forecasts(job, self.fits, self.panel.slices, record, forecasts)
-        self._compile({job.plugin.strategy._kernels() for job in fitted} - {"none"})
+        self._compile(fitted)
         self._isolate([job.plugin.is_shipped for job in fitted])
         self._failures |= self._fitter.run(label, fitted, self._is_wanted)
         self._tried.update(job.key for job in jobs)
         return len(finished)
 
-    def _compile(self, kernels: set[str]) -> None:
-        """Once and here, so that the workers find it done and no estimate of the time has it."""
-        penalised, runner = "penalised" in kernels, self.runner
-        # A worker is asked first, since asking loads LLVM, which a client need not hold.
-        if not kernels or runner.result(runner.submit(is_compiled, penalised)):
-            return
-        if not is_compiled(penalised):
-            _log.info("Compiling the solver. This happens once after an install.")
-            compile_kernels(penalised)
+    def _compile(self, fitted: list[Job]) -> None:
+        for plugin in {job.plugin for job in fitted}:
+            plugin.strategy.before_fits()
 
     def _isolate(self, shipped: Sequence[bool]) -> None:
         if not all(shipped):

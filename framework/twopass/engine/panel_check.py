@@ -7,10 +7,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from twopass.compute.runner import Runner
+from twopass.contract.data import Variables
 from twopass.engine.blocks import BlockedPanel, BlockSource, StoredBlock, checksum, load, sample_of
 from twopass.engine.sample import Sample
 from twopass.panel.schema import ASSET_VARIABLES, ReturnCounts, check_block, labels_of, months_of
-from twopass.strategy.data import Variables
 
 HUGE = 10.0  # a monthly return beyond +1,000% is more often a bad price than a real one
 

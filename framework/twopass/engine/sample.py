@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from twopass.contract.data import Block, Month, Variables, Window
 from twopass.panel.schema import labels_of, months_of
-from twopass.strategy.data import Block, Month, Variables, Window
 
 
 class Sample:

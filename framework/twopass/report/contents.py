@@ -9,7 +9,7 @@ from twopass.report.exhibit import Exhibit
 from twopass.report.other_tables import other_tables
 from twopass.report.rendering import Drawing
 from twopass.report.section import Section
-from twopass.results.verdict import Verdict
+from twopass.summary.verdict import Verdict
 
 # The tables that the topics below present. Any other is shown as it is.
 _PRESENTED = (

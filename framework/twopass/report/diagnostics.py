@@ -11,7 +11,7 @@ from twopass.report.rendering import Drawing
 from twopass.report.section import Section
 from twopass.results.fit import Fit
 from twopass.results.run import Run
-from twopass.strategy.two_pass_diagnostics import findings
+from twopass.two_pass.diagnostic_tables import findings
 
 SHOWN = ("diagnostics", "omitted_factors", "corrected_estimates", "corrected_premia")
 

@@ -9,11 +9,11 @@ from matplotlib import cbook, ticker
 from matplotlib.axes import Axes
 
 from twopass.errors import SettingsError, suggest
-from twopass.evaluation.metrics import metric_tables
-from twopass.evaluation.sorts import LONG_SHORT
 from twopass.report import style
 from twopass.report.section import Section
 from twopass.results.run import Run
+from twopass.scoring.portfolio.metrics import metric_tables
+from twopass.scoring.sorts import LONG_SHORT
 
 Universe = Literal["common", "own"]
 

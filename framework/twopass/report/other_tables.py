@@ -5,9 +5,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from twopass.evaluation.metrics import CELL
 from twopass.report.exhibit import Exhibit, heading_of, table
 from twopass.report.section import Section
+from twopass.scoring.portfolio.metrics import CELL
 
 _FORMATS = {"text": "", "flag": "", "count": ".0f", "return": ".3%", "percent": ".1f"}
 _UNITS = {

@@ -13,11 +13,11 @@ from twopass.report import rendering, style
 from twopass.report.contents import Part, parts_of_section, parts_of_verdict
 from twopass.report.rendering import Extract, Rendered
 from twopass.report.section import Section
-from twopass.results import headline, verdict
-from twopass.results.alerts import alerts
-from twopass.results.csv_files import to_csv
 from twopass.results.run import Run, as_run
+from twopass.run_folder.csv_files import to_csv
 from twopass.storage import Location, PathLike, locked
+from twopass.summary import headline, verdict
+from twopass.summary.alerts import alerts
 
 _FIGURE = re.compile(r'data-figure="([\w-]+) (\w+)"(?: src="data:image/webp;base64,([^"]+)")?')
 

@@ -6,11 +6,11 @@ import numpy as np
 import pandas as pd
 
 from twopass.errors import SettingsError, suggest
-from twopass.evaluation.groups import is_real_us
-from twopass.evaluation.metrics import prediction_errors
-from twopass.results import headline
 from twopass.results.run import Run
-from twopass.results.verdict import section_title
+from twopass.scoring.portfolio.metrics import prediction_errors
+from twopass.scoring.stocks.groups import is_real_us
+from twopass.summary import headline
+from twopass.summary.verdict import section_title
 
 
 @dataclass(frozen=True)

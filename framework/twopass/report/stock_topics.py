@@ -5,12 +5,12 @@ from dataclasses import replace
 
 import pandas as pd
 
-from twopass.evaluation.losses import CROSS_SECTION, LOADINGS, SCORE_OF, TIMING, TOTAL
-from twopass.evaluation.sorts import LONG_SHORT
 from twopass.report.exhibit import Columns, Exhibit, pivot, table
 from twopass.report.section import Section
 from twopass.report.topics import STRATEGY
-from twopass.results.verdict import EVIDENCE_NOTE, Verdict
+from twopass.scoring.sorts import LONG_SHORT
+from twopass.scoring.stocks.losses import CROSS_SECTION, LOADINGS, SCORE_OF, TIMING, TOTAL
+from twopass.summary.verdict import EVIDENCE_NOTE, Verdict
 
 _QUESTIONS = {
     TIMING: "Timing the market",

@@ -10,7 +10,7 @@ from matplotlib import dates, font_manager
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
-from twopass.evaluation.groups import RECESSIONS
+from twopass.scoring.stocks.groups import RECESSIONS
 
 SIZE = (5.4, 3.7)
 

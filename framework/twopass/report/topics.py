@@ -2,11 +2,11 @@
 
 from collections.abc import Iterator
 
-from twopass.evaluation.fit_tables import STATUS_COLUMNS
+from twopass.engine.fit_tables import STATUS_COLUMNS
 from twopass.report.exhibit import Columns, Exhibit, pivot, table
 from twopass.report.section import Section
-from twopass.results import headline
-from twopass.results.text import counted
+from twopass.summary import headline
+from twopass.text import counted
 
 STRATEGY = {"strategy": ("Strategy", "")}
 _ERRORS = {

@@ -1,1 +1,1 @@
-"""What users get back: fits, runs, and the run folder that holds them."""
+"""What users get back: a Run, a Fit or a Comparison."""

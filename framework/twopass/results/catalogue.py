@@ -3,11 +3,12 @@
 from collections.abc import Iterable
 from dataclasses import replace
 
-from twopass.engine.lineup import Entry
+from twopass.contract.tables import Table
+from twopass.engine import fit_tables
+from twopass.engine.planning.lineup import Entry
 from twopass.errors import StrategyError
-from twopass.evaluation import fit_tables, score_tables
-from twopass.strategy import two_pass_tables
-from twopass.strategy.tables import Table
+from twopass.scoring import score_tables
+from twopass.two_pass import tables as two_pass_tables
 
 TABLES: dict[str, Table] = {
     table.name: table

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 
 import pandas as pd
 
-from twopass.results.text import Text
-from twopass.results.verdict import EVIDENCE_NOTE, Verdict, method_note, verdicts_across
+from twopass.summary.verdict import EVIDENCE_NOTE, Verdict, method_note, verdicts_across
+from twopass.text import Text
 
 
 class Comparison:

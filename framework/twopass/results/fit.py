@@ -11,26 +11,26 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from twopass.engine.fit_store import Record
+from twopass.contract.data import Variables
+from twopass.contract.status import is_kept
+from twopass.contract.strategies import Arrays
+from twopass.engine.planning.splits import Model, variables_of
 from twopass.engine.sample import Sample
-from twopass.engine.splits import Model, variables_of
 from twopass.errors import DataError, StrategyError, TwopassWarning
-from twopass.model import history, premia
-from twopass.model.regressors import Regressors, intercepts_and_loadings
-from twopass.model.status import is_kept
 from twopass.panel.schema import conform, labels_of
 from twopass.results import fit_summary
 from twopass.results.fit_arrays import labelled_arrays
-from twopass.results.text import Text
-from twopass.strategy import two_pass_estimates as inference
-from twopass.strategy.contract import Arrays
-from twopass.strategy.data import Variables
-from twopass.strategy.two_pass_diagnostics import (
+from twopass.run_folder.fit_store import Record
+from twopass.text import Text
+from twopass.two_pass import estimates as inference
+from twopass.two_pass.diagnostic_tables import (
     HIGH_NOISE,
     diagnostic_table,
     eigenvalue_table,
     noise_note,
 )
+from twopass.two_pass.model import history, premia
+from twopass.two_pass.model.regressors import Regressors, intercepts_and_loadings
 
 
 class Fit:

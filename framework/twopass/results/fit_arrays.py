@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from twopass.engine.fit_store import Record
-from twopass.model.status import STATUS_NAMES
-from twopass.strategy.contract import Arrays
+from twopass.contract.status import STATUS_NAMES
+from twopass.contract.strategies import Arrays
+from twopass.run_folder.fit_store import Record
 
 _Key = tuple[str, str]  # "asset" or "shared", which is also the prefix; and the stored name
 

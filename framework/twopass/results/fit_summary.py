@@ -6,11 +6,11 @@ from typing import TYPE_CHECKING
 
 import pandas as pd
 
-from twopass.engine.fit_store import Record
-from twopass.model.status import describe_status
-from twopass.results.text import counted, plain_table
-from twopass.strategy import two_pass_tables
-from twopass.strategy.two_pass_diagnostics import findings
+from twopass.contract.status import describe_status
+from twopass.run_folder.fit_store import Record
+from twopass.text import counted, plain_table
+from twopass.two_pass import tables as two_pass_tables
+from twopass.two_pass.diagnostic_tables import findings
 
 if TYPE_CHECKING:
     from twopass.results.fit import Fit

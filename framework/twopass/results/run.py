@@ -9,14 +9,14 @@ import pandas as pd
 import xarray as xr
 
 from twopass.errors import SettingsError, suggest
-from twopass.results import headline
 from twopass.results.fit import Fit
-from twopass.results.folder import Manifest, RunFolder
 from twopass.results.stored_fits import read_fit
 from twopass.results.stored_forecasts import open_forecasts
 from twopass.results.stored_scores import Release1Tables
-from twopass.results.verdict import is_from_release_1
+from twopass.run_folder.folder import Manifest, RunFolder
 from twopass.storage import Location, PathLike
+from twopass.summary import headline
+from twopass.summary.verdict import is_from_release_1
 
 
 class Run:

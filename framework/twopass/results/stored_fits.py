@@ -6,16 +6,16 @@ from typing import Any
 import pandas as pd
 import xarray as xr
 
-from twopass.engine.fit_store import Fits, ZarrFits
-from twopass.engine.splits import parse_month
+from twopass.contract.data import Variables
+from twopass.contract.tables import CELL_COLUMNS
+from twopass.engine.planning.splits import parse_month
 from twopass.errors import SettingsError, StrategyError, suggest
 from twopass.panel.schema import labels_of
 from twopass.panel.store import asset_slices, open_dataset
 from twopass.results.fit import Fit
-from twopass.results.folder import RunFolder
+from twopass.run_folder.fit_store import Fits, ZarrFits
+from twopass.run_folder.folder import RunFolder
 from twopass.storage import reading
-from twopass.strategy.data import Variables
-from twopass.strategy.tables import CELL_COLUMNS
 
 _SECOND_PASS = {"F", "nu", "nu_identified", "floor", "instrument_mean"}
 

@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from twopass.engine.forecast_store import MONTHS_IN_CHUNK, split_location
+from twopass.engine.forecasting.writer import MONTHS_IN_CHUNK, split_location
 from twopass.panel.store import open_dataset, reading
-from twopass.results.folder import RunFolder
+from twopass.run_folder.folder import RunFolder
 
 
 def open_forecasts(folder: RunFolder, manifest: Mapping[str, Any]) -> xr.DataArray:

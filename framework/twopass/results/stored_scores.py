@@ -6,16 +6,17 @@ from functools import cached_property
 import pandas as pd
 
 from twopass.compute.runner import active_runner
-from twopass.evaluation import sorts, stock_tables
-from twopass.evaluation.cross_sections import monthly_figures
-from twopass.evaluation.fit_tables import WILD_FORECASTS
-from twopass.evaluation.groups import is_real_us
-from twopass.evaluation.score_tables import read_common
-from twopass.evaluation.scoring import Scoring
-from twopass.evaluation.stored_split import ScoredCells, StoredSplit, constant_loadings_among
-from twopass.evaluation.suspects import largest_forecasts
-from twopass.results.folder import RunFolder
-from twopass.results.verdict import Manifest, Tables
+from twopass.engine.fit_tables import WILD_FORECASTS
+from twopass.run_folder.folder import RunFolder
+from twopass.run_folder.stored_split import ScoredCells, StoredSplit, constant_loadings_among
+from twopass.scoring import sorts
+from twopass.scoring.cross_sections import monthly_figures
+from twopass.scoring.score_tables import read_common
+from twopass.scoring.settings import Scoring
+from twopass.scoring.stocks import stock_tables
+from twopass.scoring.stocks.groups import is_real_us
+from twopass.scoring.suspects import largest_forecasts
+from twopass.summary.verdict import Manifest, Tables
 
 
 def scored_cells(

@@ -14,30 +14,30 @@ import pandas as pd
 
 from twopass.compute.adaptive import at_least_one_job
 from twopass.compute.runner import Runner, active_runner
+from twopass.contract.strategies import Strategy
+from twopass.engine import fit_tables
 from twopass.engine.blocks import BlockedPanel, PanelLike
 from twopass.engine.driver import Driver, driving
-from twopass.engine.forecast_store import write_forecasts
-from twopass.engine.jobs import CellName
+from twopass.engine.forecasting.writer import write_forecasts
 from twopass.engine.panel_check import HUGE, CheckedPanel
-from twopass.engine.plan import Plan
-from twopass.engine.splits import Model, Split
+from twopass.engine.planning.jobs import CellName
+from twopass.engine.planning.plan import Plan
+from twopass.engine.planning.splits import Model, Split
 from twopass.errors import SettingsError, TwopassWarning, suggest
-from twopass.evaluation import fit_tables
-from twopass.evaluation.comparisons import nested_pairs
-from twopass.evaluation.score_tables import mark_in_sample, score_tables
-from twopass.evaluation.scoring import Scoring
 from twopass.panel.schema import labels_of
+from twopass.plugins.calls import Failure
+from twopass.plugins.registry import Strategies, resolve_all
 from twopass.results.catalogue import tables_of_fits
-from twopass.results.folder import RunFolder
-from twopass.results.manifest import describe_run
 from twopass.results.run import Run
-from twopass.results.text import counted
+from twopass.run_folder.folder import RunFolder
+from twopass.run_folder.manifest import describe_run
+from twopass.scoring.portfolio.comparisons import nested_pairs
+from twopass.scoring.score_tables import mark_in_sample, score_tables
+from twopass.scoring.settings import Scoring
 from twopass.settings import Settings
 from twopass.storage import Location, PathLike, locked, writing
 from twopass.storage.datasets import write_labelled
-from twopass.strategy.calls import Failure
-from twopass.strategy.contract import Strategy
-from twopass.strategy.registry import Strategies, resolve_all
+from twopass.text import counted
 
 _log = logging.getLogger("twopass")
 

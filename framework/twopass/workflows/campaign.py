@@ -7,13 +7,13 @@ from typing import Any
 from pydantic import Field
 
 from twopass.compute.on_demand import Workers, runner_for
-from twopass.engine.splits import Model, Split
+from twopass.engine.planning.splits import Model, Split
 from twopass.errors import SettingsError
-from twopass.evaluation.scoring import Scoring
+from twopass.plugins.registry import resolve_all
 from twopass.results.run import Run
+from twopass.scoring.settings import Scoring
 from twopass.settings import Settings, read_toml
 from twopass.storage import Location, PathLike
-from twopass.strategy.registry import resolve_all
 from twopass.workflows.backtest import Backtest
 
 

@@ -14,20 +14,20 @@ import pandas as pd
 import xarray as xr
 
 from twopass.compute.runner import Runner
+from twopass.contract.strategies import DerivedStrategy, OutsideStrategy, Strategy, TuningStrategy
 from twopass.engine.blocks import BlockedPanel
 from twopass.engine.driver import driving
-from twopass.engine.forecasting import BlockResult
-from twopass.engine.plan import Plan
-from twopass.engine.splits import Model, Split, variables_of
+from twopass.engine.fit_tables import tabulate
+from twopass.engine.forecasting.stage import BlockResult
+from twopass.engine.planning.plan import Plan
+from twopass.engine.planning.splits import Model, Split, variables_of
 from twopass.errors import SettingsError, StrategyError, TwopassError
-from twopass.evaluation.fit_tables import tabulate
 from twopass.panel.schema import complete_months, conform, labels_of, months_of
 from twopass.panel.simulate import simulate_panel
+from twopass.plugins.plugin import Plugin
+from twopass.plugins.registry import StrategyLike, resolve
 from twopass.results.catalogue import tables_of_fits
-from twopass.strategy.contract import DerivedStrategy, OutsideStrategy, Strategy, TuningStrategy
-from twopass.strategy.plugin import Plugin
-from twopass.strategy.registry import StrategyLike, resolve
-from twopass.strategy.two_pass import TwoPass
+from twopass.two_pass.strategy import TwoPass
 
 _log = logging.getLogger("twopass")
 

@@ -11,15 +11,15 @@ import pandas as pd
 
 from twopass.compute.runner import active_runner
 from twopass.errors import DataError, SettingsError, suggest
-from twopass.evaluation.across import Entry, check_same_returns, compare_cells, shared_periods
-from twopass.results.alerts import alerts
 from twopass.results.comparison import Comparison
-from twopass.results.headline import look_ahead_caveat
 from twopass.results.run import Run, as_run
 from twopass.results.stored_scores import scored_cells
-from twopass.results.text import listed
-from twopass.results.verdict import is_from_release_1
+from twopass.scoring.stocks.across import Entry, check_same_returns, compare_cells, shared_periods
 from twopass.storage import Location, PathLike
+from twopass.summary.alerts import alerts
+from twopass.summary.headline import look_ahead_caveat
+from twopass.summary.verdict import is_from_release_1
+from twopass.text import listed
 
 RunLike = Run | PathLike
 Names = str | Sequence[str] | None

@@ -3,11 +3,11 @@
 import logging
 
 from twopass.compute.on_demand import Workers, runner_for
-from twopass.engine.splits import Split
+from twopass.engine.planning.splits import Split
 from twopass.panel.simulate import simulate_panel
+from twopass.plugins.registry import resolve_all
 from twopass.results.run import Run
 from twopass.storage import PathLike
-from twopass.strategy.registry import resolve_all
 from twopass.workflows.backtest import Backtest
 
 _log = logging.getLogger("twopass")

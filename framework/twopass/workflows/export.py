@@ -11,10 +11,10 @@ import pyarrow as pa
 from pyarrow import csv, parquet
 
 from twopass.errors import SettingsError, StorageError
-from twopass.evaluation.stored_split import ScoredCells
-from twopass.results.csv_files import as_text
 from twopass.results.run import Run, as_run
 from twopass.results.stored_scores import scored_cells
+from twopass.run_folder.csv_files import as_text
+from twopass.run_folder.stored_split import ScoredCells
 from twopass.storage import Location, PathLike, writing
 
 _SCHEMA = pa.schema(

@@ -11,22 +11,22 @@ import numpy as np
 import pandas as pd
 
 from twopass.compute.runner import active_runner
+from twopass.contract.status import describe_status, is_kept
+from twopass.contract.strategies import DerivedStrategy, OutsideStrategy, Strategy
 from twopass.engine.blocks import BlockedPanel, PanelLike
 from twopass.engine.driver import Driver, driving
-from twopass.engine.forecast_store import CellSums, summarise
-from twopass.engine.forecasting import WILD, BlockResult
-from twopass.engine.jobs import Job, jobs_behind
-from twopass.engine.plan import Plan
-from twopass.engine.splits import Model, Refit
+from twopass.engine.fit_tables import tabulate
+from twopass.engine.forecasting.stage import WILD, BlockResult
+from twopass.engine.forecasting.writer import CellSums, summarise
+from twopass.engine.planning.jobs import Job, jobs_behind
+from twopass.engine.planning.plan import Plan
+from twopass.engine.planning.splits import Model, Refit
 from twopass.errors import DataError, SettingsError, TwopassWarning
-from twopass.evaluation.fit_tables import tabulate
-from twopass.model.status import describe_status, is_kept
 from twopass.panel.schema import months_of
+from twopass.plugins.registry import StrategyLike, resolve
 from twopass.results.fit import Fit
-from twopass.results.manifest import describe_entry
 from twopass.results.stored_fits import make_fit
-from twopass.strategy.contract import DerivedStrategy, OutsideStrategy, Strategy
-from twopass.strategy.registry import StrategyLike, resolve
+from twopass.run_folder.manifest import describe_entry
 
 _log = logging.getLogger("twopass")
 

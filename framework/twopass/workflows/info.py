@@ -5,10 +5,10 @@ import numpy as np
 from twopass.compute.runner import Runner
 from twopass.engine.blocks import BlockedPanel, PanelLike, forget_blocks
 from twopass.engine.panel_check import check_panel
-from twopass.engine.splits import Model, variables_of
+from twopass.engine.planning.splits import Model, variables_of
 from twopass.panel.schema import complete_months, months_of
-from twopass.results.text import Text
 from twopass.sources import format_audit
+from twopass.text import Text
 
 _LABELS_SHOWN = 12
 

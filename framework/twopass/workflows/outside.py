@@ -3,9 +3,9 @@
 from collections.abc import Sequence
 from typing import Any
 
+from twopass.contract.strategies import OutsideForecasts
 from twopass.sources.forecasts import read_forecast_table
 from twopass.storage import PathLike
-from twopass.strategy.contract import OutsideForecasts
 
 
 def read_forecasts(

@@ -1,0 +1,1 @@
+"""What the author of a strategy or a score touches: base classes, data, options and tables."""

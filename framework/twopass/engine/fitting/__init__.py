@@ -1,0 +1,1 @@
+"""Running the jobs of a plan, as tasks on blocks of assets."""

@@ -1,0 +1,1 @@
+"""Making forecasts from finished fits, and writing or validating them."""

@@ -1,0 +1,138 @@
+"""A campaign's strategies, each linked to those that it combines or chooses among."""
+
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from twopass.contract.data import Variables
+from twopass.contract.strategies import DerivedStrategy, Strategy, TuningStrategy
+from twopass.contract.tables import FitTable
+from twopass.errors import SettingsError, StrategyError, suggest
+from twopass.plugins.calls import call
+from twopass.plugins.plugin import Plugin
+from twopass.plugins.registry import resolve
+
+
+@dataclass(frozen=True, eq=False)
+class Entry:
+    """A strategy with its name, and with what it has declared."""
+
+    name: str
+    plugin: Plugin
+    n_latent: Mapping[Variables, int]
+    tables: tuple[FitTable, ...]
+    sources: tuple["Entry", ...]
+    candidates: tuple["Entry", ...]
+
+    def family(self) -> Iterator["Entry"]:
+        """Itself, and all that it builds on."""
+        yield self
+        for inner in (*self.sources, *self.candidates):
+            yield from inner.family()
+
+    def check_window(self, n_months: int, split: str) -> None:
+        strategy = self.plugin.strategy
+        if self.candidates:
+            least = min(getattr(c.plugin.strategy, "min_months", 1) for c in self.candidates)
+            if (left := n_months - strategy.validation) < max(least, 1):
+                raise SettingsError(
+                    f"Strategy {self.name!r}: a validation period of {strategy.validation} months "
+                    f"leaves {max(left, 0)} training months of the {n_months} that the split "
+                    f"{split!r} starts with, and the candidates need {max(least, 1)}. Shorten "
+                    "`validation`, or train on more months."
+                )
+            n_months = left
+        for inner in (*self.sources, *self.candidates):
+            inner.check_window(n_months, split)
+
+
+def line_up(
+    strategies: Mapping[str, Strategy], models: Iterable[Variables], *, unlisted: bool
+) -> dict[str, Entry]:
+    """With `unlisted`, a source that is not among the strategies is an installed one."""
+    lineup = _Lineup(strategies, list(dict.fromkeys(models)), unlisted)
+    return {name: lineup.listed(name, ()) for name in strategies}
+
+
+class _Lineup:
+    def __init__(
+        self, strategies: Mapping[str, Strategy], models: list[Variables], unlisted: bool
+    ) -> None:
+        self._strategies, self._models, self._unlisted = strategies, models, unlisted
+        self._entries: dict[str, Entry] = {}
+
+    def listed(self, name: str, above: tuple[str, ...]) -> Entry:
+        if name in above:
+            raise SettingsError(f"Strategies combine each other: {' > '.join((*above, name))}.")
+        if name not in self._entries:
+            strategy = self._strategies[name] if name in self._strategies else resolve(name)[1]
+            self._entries[name] = self._entry(name, strategy, (*above, name))
+        return self._entries[name]
+
+    def _entry(self, name: str, strategy: Strategy, above: tuple[str, ...]) -> Entry:
+        plugin = Plugin(strategy)
+        with plugin.running() as running:
+            try:
+                for model in self._models:
+                    running.check_against_model(model)
+            except SettingsError as error:
+                raise SettingsError(f"Strategy {name!r}: {error}") from None
+            n_latent = {
+                model: int(
+                    call(running, "count_latent_factors", running.count_latent_factors, model)
+                )
+                for model in self._models
+            }
+            tables = tuple(call(running, "offered_tables", lambda: list(running.offered_tables())))
+        if not all(isinstance(table, FitTable) for table in tables):
+            raise StrategyError(f"{plugin.label}.offered_tables must return FitTable objects.")
+        sources = tuple(
+            self.listed(source, above) for source in self._sources(name, strategy, above)
+        )
+        candidates = tuple(self._entry(*pair, above) for pair in _candidates(name, strategy))
+        if candidates:
+            n_latent = {m: max(c.n_latent[m] for c in candidates) for m in self._models}
+            _check_loss(name, strategy, n_latent)
+        return Entry(name, plugin, n_latent, tables, sources, candidates)
+
+    def _sources(self, name: str, strategy: Strategy, above: tuple[str, ...]) -> Sequence[str]:
+        if not isinstance(strategy, DerivedStrategy):
+            return ()
+        fitted = [
+            other
+            for other, listed in self._strategies.items()
+            if not isinstance(listed, DerivedStrategy) and other not in above
+        ]
+        if not strategy.of and self._unlisted:
+            raise SettingsError(f"Say which strategies {name!r} combines, with its option `of`.")
+        if not (sources := strategy.of or fitted):
+            raise SettingsError(f"Strategy {name!r} combines others, and the campaign lists none.")
+        for source in sources:
+            if source not in self._strategies and not self._unlisted:
+                raise SettingsError(
+                    f"Strategy {name!r} combines {source!r}, which the campaign does not list. "
+                    f"{suggest(source, self._strategies)}"
+                )
+        return sources
+
+
+def _candidates(name: str, strategy: Strategy) -> list[tuple[str, Strategy]]:
+    if not isinstance(strategy, TuningStrategy):
+        return []
+    found = call(strategy, "candidates", lambda: dict(strategy.candidates()))
+    if not found:
+        raise SettingsError(f"Strategy {name!r} has no candidates to choose from.")
+    return [(str(label), resolve(candidate)[1]) for label, candidate in found.items()]
+
+
+def _check_loss(name: str, strategy: Any, n_latent: Mapping[Variables, int]) -> None:
+    if strategy.loss != "loadings":
+        return
+    if any(n_latent.values()):
+        raise SettingsError(
+            f'Strategy {name!r}: the loss "loadings" cannot choose among latent factors, which are '
+            "fitted to the very returns that score them, so that more always win. Choose the loss "
+            '"cross-section" or "total".'
+        )
+    if not all(model.factors for model in n_latent):
+        raise SettingsError(f'Strategy {name!r}: the loss "loadings" needs a model with factors.')

@@ -1,0 +1,202 @@
+"""A campaign spelt out: its cells, and what stands behind each of their refits."""
+
+import hashlib
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import xarray as xr
+
+from twopass.contract.data import Variables
+from twopass.contract.strategies import OutsideStrategy, PerAssetStrategy, Strategy
+from twopass.engine.planning.jobs import CellName, Choice, Combination, Forecaster, Job
+from twopass.engine.planning.lineup import Entry, line_up
+from twopass.engine.planning.outside import Placed, place_forecasts
+from twopass.engine.planning.splits import Model, Refit, Split, refits_of, variables_of
+from twopass.errors import SettingsError
+from twopass.panel.schema import months_of
+from twopass.plugins.libraries import framework_revision
+
+
+@dataclass(frozen=True)
+class Cell:
+    """One strategy, under one model, on one split."""
+
+    name: CellName
+    entry: Entry
+    variables: Variables
+    refits: tuple[Refit, ...]
+    forecasters: tuple[Forecaster, ...]  # one for each refit
+    key: str
+
+
+class Plan:
+    """A campaign's settings, all checked against the panel. Building one reads no asset.
+
+    A split may also be one `Refit`, for a single fit. With `unlisted`, a derived strategy may name
+    installed strategies that are not among `strategies`.
+    """
+
+    def __init__(
+        self,
+        panel: xr.Dataset,
+        strategies: Mapping[str, Strategy],
+        splits: Mapping[str, Any],
+        models: Mapping[str, Model],
+        *,
+        unlisted: bool = False,
+    ) -> None:
+        for kind, named in (("strategy", strategies), ("split", splits), ("model", models)):
+            _check_names(kind, named)
+        self.months = months_of(panel)
+        self.splits: dict[str, Split] = dict(splits)
+        self.refits = {
+            name: (split,) if isinstance(split, Refit) else refits_of(split, panel, name)
+            for name, split in splits.items()
+        }
+        self.models = {name: variables_of(model, panel, name) for name, model in models.items()}
+        self.entries = line_up(strategies, self.models.values(), unlisted=unlisted)
+        self.plugins = {name: entry.plugin for name, entry in self.entries.items()}
+        self.all_entries = list(
+            dict.fromkeys(inner for entry in self.entries.values() for inner in entry.family())
+        )
+        for entry in self.entries.values():
+            for split, refits in self.refits.items():
+                entry.check_window(len(refits[0].train), split)
+        tested = sorted({row for split in self.refits for row in self.test_rows(split)})
+        self.outside: dict[str, Placed] = {
+            entry.plugin.digest: place_forecasts(entry.name, entry.plugin, panel, tested)
+            for entry in self.all_entries
+            if isinstance(entry.plugin.strategy, OutsideStrategy)
+        }
+
+    def test_rows(self, split: str) -> range:
+        return range(self.refits[split][0].test.start, self.refits[split][-1].test.stop)
+
+    def doubts(self) -> list[str]:
+        """Why some strategies' stored fits are never reused."""
+        return [
+            f"{entry.name} is fitted afresh in every run, since {entry.plugin.doubts[0]}."
+            for entry in self.all_entries
+            if entry.plugin.doubts
+        ]
+
+    def readings(self) -> list[str]:
+        """How the forecasts from outside were read."""
+        return [note for placed in self.outside.values() for note in placed.notes]
+
+    def cells(self, fingerprint: str, chunk_size: int) -> list[Cell]:
+        cells = []
+        for model, variables in self.models.items():
+            builder = _Builder(self, variables, (framework_revision(), fingerprint, chunk_size))
+            for split, refits in self.refits.items():
+                for name, entry in self.entries.items():
+                    made = builder.forecasters(entry, refits, refits)
+                    key = _key(refits, [forecaster.key for forecaster in made])
+                    cells.append(Cell((model, split, name), entry, variables, refits, made, key))
+        return cells
+
+
+class _Builder:
+    def __init__(self, plan: Plan, variables: Variables, data: object) -> None:
+        self._plan, self._variables, self._data = plan, variables, (data, variables)
+
+    def forecasters(
+        self, entry: Entry, refits: Sequence[Refit], sharing: Sequence[Refit]
+    ) -> tuple[Forecaster, ...]:
+        """Those of `sharing` that train on the same rows are served by one fit."""
+        common = [self._common(entry, refit) for refit in refits]
+        if entry.sources:
+            names = [source.name for source in entry.sources]
+            inner = zip(*(self.forecasters(s, refits, sharing) for s in entry.sources), strict=True)
+            return tuple(
+                Combination(
+                    **fields,
+                    key=self._key_of(entry, [source.key for source in sources]),
+                    sources=tuple(zip(names, sources, strict=True)),
+                )
+                for fields, sources in zip(common, inner, strict=True)
+            )
+        if entry.candidates:
+            return self._choices(entry, refits, sharing, common)
+        stops: dict[tuple[range, int], int] = {}
+        for other in sharing:
+            place = other.train, other.test.start
+            stops[place] = max(stops.get(place, 0), other.test.stop)
+        tests = [range(r.test.start, stops[r.train, r.test.start]) for r in refits]
+        return tuple(
+            self._job(entry, replace(refit, test=test), fields)
+            for refit, test, fields in zip(refits, tests, common, strict=True)
+        )
+
+    def _choices(
+        self, entry: Entry, refits: Sequence[Refit], sharing: Sequence[Refit], common: list[Any]
+    ) -> tuple[Choice, ...]:
+        strategy = entry.plugin.strategy
+        trials = [
+            Refit(r.train[: -strategy.validation], r.train[-strategy.validation :]) for r in refits
+        ]
+        tried, refitted = (
+            {c.name: self.forecasters(c, own, [*sharing, *trials]) for c in entry.candidates}
+            for own in (trials, refits)
+        )
+        return tuple(
+            Choice(
+                **common[i],
+                key=self._key_of(
+                    entry, [made[i].key for made in (*tried.values(), *refitted.values())]
+                ),
+                validation=trials[i].test,
+                trials={name: made[i] for name, made in tried.items()},
+                refits={name: made[i] for name, made in refitted.items()},
+            )
+            for i in range(len(refits))
+        )
+
+    def _job(self, entry: Entry, refit: Refit, fields: dict[str, Any]) -> Job:
+        plugin = entry.plugin
+        if isinstance(plugin.strategy, PerAssetStrategy):
+            key = self._key_of(entry, refit.train)
+            assets_key = _key(self._data, plugin.first_pass_digest, refit.train)
+            return Job(
+                **fields,
+                key=key,
+                train=refit.train,
+                assets_key=assets_key,
+                test=range(0),
+                is_per_asset=True,
+            )
+        placed = self._plan.outside.get(plugin.digest)
+        key = self._key_of(entry, (refit, placed and placed.digest))
+        return Job(
+            **fields,
+            key=key,
+            train=refit.train,
+            assets_key=key,
+            test=refit.test,
+            is_per_asset=False,
+        )
+
+    def _common(self, entry: Entry, refit: Refit) -> dict[str, Any]:
+        months = self._plan.months[refit.train[0]], self._plan.months[refit.train[-1]]
+        return {
+            "plugin": entry.plugin,
+            "variables": self._variables,
+            "window": "Training on {} to {}".format(*months),
+            "n_latent": entry.n_latent[self._variables],
+        }
+
+    def _key_of(self, entry: Entry, inputs: object) -> str:
+        return _key(self._data, entry.plugin.digest, inputs)
+
+
+def _key(*parts: object) -> str:
+    return hashlib.sha256(repr(parts).encode()).hexdigest()[:24]
+
+
+def _check_names(kind: str, named: Mapping[str, object]) -> None:
+    if not named:
+        raise SettingsError(f"A backtest needs at least one {kind}.")
+    for name in named:
+        if not isinstance(name, str) or not name.strip() or not name.isprintable():
+            raise SettingsError(f"A {kind}'s name must be printable text, not {name!r}.")

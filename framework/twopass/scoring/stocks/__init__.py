@@ -1,0 +1,1 @@
+"""The scores that judge the forecasts of single stocks."""

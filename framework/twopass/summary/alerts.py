@@ -1,0 +1,175 @@
+"""The warnings that stand beside a verdict: failures, wild forecasts, leaks and wrong dates."""
+
+from collections.abc import Collection, Iterator, Mapping
+from typing import Any
+
+import pandas as pd
+
+from twopass.engine.forecasting.stage import WILD
+from twopass.scoring.portfolio.metrics import CELL
+from twopass.scoring.suspects import too_good
+from twopass.summary.verdict import Manifest, Tables, is_from_release_1, section_title
+from twopass.text import counted, listed, percent
+
+# A few forecasts just beyond the line change no score, and get no warning.
+_WILD_SHARE, _WILD_SIZE = 0.005, 0.5
+_EXAMPLES = 3
+_STANDS_OUT = 0.1  # a characteristic's correlation with the same month's return
+_SURE = 4.0  # standard errors
+_ENOUGH_MONTHS = 24
+
+_EVIDENCE = (
+    "stock_scores", "stock_comparisons", "timing_comparisons", "leak_suspects", "forecast_dates",
+    "wild_forecasts",
+)  # fmt: skip
+_SIGNS = {
+    "r2_cross_section": "its R² across stocks is {}",
+    "rank_correlation": "the rank correlation of its forecasts with returns is {}",
+    "r2_timing": "its R² at timing the market is {}",
+}
+
+
+def alerts(tables: Tables, manifest: Manifest, only: Collection[str] | None = None) -> list[str]:
+    """Paragraphs, the gravest first. Each strategy, or each of `only`, gets one of a kind."""
+    if only is not None:
+        tables = {k: tables[k][tables[k]["strategy"].isin(only)] for k in _EVIDENCE}
+    of_the_run = [*_failed(tables), *manifest.get("warnings", ())] if only is None else []
+    return [
+        *of_the_run,
+        *_leaks(tables, manifest),
+        *_dates(tables, manifest),
+        *_wild(tables, manifest),
+    ]
+
+
+def is_outside(strategy: str, manifest: Manifest) -> bool:
+    return bool(manifest["strategies"][strategy]["kind"] == "outside")
+
+
+def _where(cell: Any, n_cells: int, manifest: Manifest) -> str:
+    if len(manifest["models"]) * len(manifest["splits"]) == 1:
+        return str(cell.strategy)
+    others = f" (and in {counted(n_cells - 1, 'other cell')})" * (n_cells > 1)
+    return f"{cell.strategy} on {section_title(cell.model, cell.split, manifest)}{others}"
+
+
+def _rows_of(table: pd.DataFrame, cell: Any) -> pd.DataFrame:
+    return table[(table[CELL] == [cell.model, cell.split, cell.strategy]).all(axis=1)]
+
+
+def _failed(tables: Tables) -> Iterator[str]:
+    if names := list(tables["failures"]["strategy"].unique()):
+        yield f"The verdict leaves out what failed: {listed(names)}. The limits give the cause."
+
+
+def _leaks(tables: Tables, manifest: Manifest) -> Iterator[str]:
+    for strategy, cells in too_good(tables).groupby("strategy", sort=False):
+        cell = next(cells.itertuples())
+        value = getattr(cell, cell.sign)
+        shown = f"{value:.2f}" if cell.sign == "rank_correlation" else percent(value, 1)
+        yield (
+            f"Too good to be true: {_where(cell, len(cells), manifest)}; "
+            f"{_SIGNS[cell.sign].format(shown)}, far beyond honest monthly forecasts. A leak of "
+            "the future is likely. "
+            + (
+                "Check that the column time is the month being forecast, and not the month in "
+                "which a forecast was made. Then check that the program that made the file used "
+                "nothing from the month that it forecasts, also in scaling and tuning."
+                if is_outside(strategy, manifest)
+                else _where_to_look(cell, tables, manifest)
+            )
+        )
+
+
+def _where_to_look(cell: Any, tables: Tables, manifest: Manifest) -> str:
+    model = manifest["models"][cell.model]
+    own_code = "If the strategy is your own, run twopass check on it."
+    if cell.sign == "r2_timing":
+        return (
+            "The usual cause is an instrument that is not lagged, so that it holds the same "
+            f"month's return. Check {listed(model['instruments'], 12) or 'the lags'}. {own_code}"
+        )
+    rows = _rows_of(tables["leak_suspects"], cell).sort_values(
+        "correlation", key=abs, ascending=False
+    )
+    named = [
+        f"{row.characteristic} ({row.correlation:.2f})"
+        for row in rows.itertuples()
+        if abs(row.correlation) > _STANDS_OUT
+    ]
+    usual = "The usual cause is a characteristic that holds the same month's return."
+    if named:
+        return (
+            f"{usual} Check the lag of {listed(named)}: that is its correlation with that return."
+        )
+    suspects = listed(model["characteristics"], 12) or "all inputs"
+    return f"{usual} Check the lags of {suspects}. {own_code}"
+
+
+def _dates(tables: Tables, manifest: Manifest) -> Iterator[str]:
+    warned = set()
+    for _, rows in tables["forecast_dates"].groupby(CELL, sort=False):
+        before, own, after = rows.sort_values("offset").itertuples()
+        for other, month, cause in (
+            (before, "the month before", "a month late. But forecasts that use last month's "
+             "return or price also look so, and their dates are right"),
+            (after, "the month after", "by the month in which they were made"),
+        ):  # fmt: skip
+            if own.strategy not in warned and (evidence := _fits_better(other, own)):
+                warned.add(own.strategy)
+                yield (
+                    f"Check the timing of {_where(own, 1, manifest)}. Its forecasts fit the "
+                    f"returns of {month} far better than those of their own month ({evidence}). "
+                    "The column time must be the month being forecast, and they may be dated "
+                    f"{cause}."
+                )
+
+
+def _fits_better(other: Any, own: Any) -> str:
+    """The evidence that forecasts belong to another month, if there is any."""
+    theirs, ours = other.rank_correlation, own.rank_correlation
+    if other.statistic > _SURE and theirs > max(2 * ours, 0.02):
+        return f"rank correlation {theirs:.2f} against {ours:z.2f}"
+    theirs, ours = other.timing_correlation, own.timing_correlation
+    if other.n_months >= _ENOUGH_MONTHS and theirs > max(2 * ours, 0.6):
+        return f"correlation of the monthly means {theirs:.2f} against {ours:z.2f}"
+    return ""
+
+
+def _wild(tables: Tables, manifest: Manifest) -> Iterator[str]:
+    if (table := tables["wild_forecasts"]).empty:
+        return
+    table = table.sort_values("forecast", key=abs, ascending=False, kind="stable")
+    largest = table.drop_duplicates(CELL)
+    matters = (largest["n_wild"] >= _WILD_SHARE * largest["n_forecasts"]) | (
+        largest["forecast"].abs() >= _WILD_SIZE
+    )
+    for _, cells in largest[matters].groupby("strategy", sort=False):
+        cell = next(cells.itertuples())
+        rows = _rows_of(table, cell)
+        examples = [
+            f"{percent(row.forecast, 0)} for {row.asset} in {row.time}"
+            + (f" (largest term: {row.term})" if row.term else "")
+            for row in rows.head(_EXAMPLES).itertuples()
+        ]
+        yield (
+            f"Wild forecasts: {percent(cell.n_wild / cell.n_forecasts, 1)} of those of "
+            f"{_where(cell, len(cells), manifest)} exceed {WILD:.0%} a month in size "
+            f"({cell.n_wild:,} of {cell.n_forecasts:,}). The largest "
+            f"{'are' if len(examples) > 1 else 'is'} {listed(examples)}. "
+            f"{_remedy(manifest['strategies'][cell.strategy], manifest)}"
+        )
+
+
+def _remedy(strategy: Mapping[str, Any], manifest: Manifest) -> str:
+    options, advice = strategy["options"], ""
+    if strategy["kind"] == "outside":
+        advice = "Check the file's units. "
+    elif options.get("conditional") and options.get("extrapolate", True):
+        advice = (
+            "Try the option extrapolate = false, which gives a stock constant loadings in months "
+            "when an instrument or characteristic leaves the range of its own history. "
+        )
+    if is_from_release_1(manifest):
+        return f"{advice}A rerun would name the regressors behind them."
+    return f"{advice}The table wild_forecasts lists more."

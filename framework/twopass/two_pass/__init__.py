@@ -1,0 +1,1 @@
+"""The paper's estimator: its strategy classes, its tables and its mathematics."""

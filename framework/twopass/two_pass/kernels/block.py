@@ -1,0 +1,66 @@
+"""The loop over a block's assets, from each one's rows to its coefficients."""
+
+from twopass.two_pass.kernels import prepare
+from twopass.two_pass.kernels.condition import condition_number
+from twopass.two_pass.kernels.jit import entry, kernel
+from twopass.two_pass.kernels.pointers import call_entry
+from twopass.two_pass.kernels.sample import find_basis, gather_asset
+from twopass.two_pass.kernels.workspaces import (
+    EXACT_FIT,
+    GIVEN_START,
+    KEPT,
+    NOT_CONVERGED,
+    RIDGE_START,
+    SINGULAR,
+    UNDERDETERMINED,
+    Fit,
+)
+
+_WAITING = -1  # for the caller's start
+
+
+@kernel
+def _solve(fit: Fit) -> int:
+    """Set the present asset's `beta`, and return its status."""
+    if not fit.has_start:
+        months = gather_asset(fit.sample)
+        if months <= fit.n_free:
+            return UNDERDETERMINED
+        if not find_basis(fit):
+            return SINGULAR
+        if not (fit.monomials and call_entry(fit.monomial_products, fit.monomials)):
+            prepare.direct_products(fit)
+        n_usable = prepare.scale_gram(fit)
+        if fit.scales[fit.n_columns] == 0.0:
+            for j in range(fit.n_columns):
+                fit.beta[j] = 0.0
+            return EXACT_FIT
+        if not fit.choose_penalty and months <= fit.n_free + n_usable:
+            return UNDERDETERMINED
+        if fit.start_from == GIVEN_START:
+            return _WAITING
+        if fit.start_from == RIDGE_START and not prepare.solve_ridge(fit):
+            return SINGULAR
+    fit.has_start = 0
+    if fit.choose_penalty and not call_entry(fit.choose_penalty, fit.own_address):
+        return NOT_CONVERGED
+    return KEPT
+
+
+@entry
+def fit_assets(fit: Fit) -> int:
+    """Fit from `sample.asset` to `stop`. Returns 0 if the caller must give a start and call again.
+
+    Without a penalty, the start is at a ridge of zero, and is the solution.
+    """
+    sample = fit.sample
+    while sample.asset < fit.stop:
+        status = _solve(fit)
+        if status == _WAITING:
+            return 0
+        fit.status[sample.asset] = status
+        if status <= EXACT_FIT:
+            size = fit.n_free + prepare.unscale(fit)
+            fit.condition_number[sample.asset] = condition_number(fit, size)
+        sample.asset += 1
+    return 1

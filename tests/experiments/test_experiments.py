@@ -1,0 +1,57 @@
+"""Each experiment's quick mode."""
+
+import subprocess
+import sys
+
+import pandas as pd
+import pytest
+
+from tests.helpers import ROOT
+
+pytestmark = pytest.mark.slow
+
+
+def run(*arguments):
+    command = [sys.executable, "-m", *map(str, arguments), "--quick"]
+    done = subprocess.run(command, cwd=ROOT, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    return done.stdout
+
+
+@pytest.mark.parametrize(
+    ("study", "workers", "rows"),
+    [
+        ("single_asset", 1, 6),
+        ("portfolio", 2, 4),
+        ("empirical paper", 1, 5),
+        ("empirical choices", 1, 17),
+        ("empirical factor-means", 1, 13),
+        ("rejection_rates", 1, 6),
+        ("coverage", 1, 6),
+    ],
+)
+def test_studies(tmp_path, study, workers, rows):
+    run(*f"experiments.studies.{study}".split(), "--out", tmp_path, "--workers", workers)
+    header = [0, 1] if study in ("single_asset", "portfolio") else 0
+    table = pd.read_csv(tmp_path / f"{study.split()[-1]}.csv", header=header, index_col=[0, 1])
+    assert len(table) == rows
+    assert table.select_dtypes("number").notna().any(axis=1).sum() >= rows - 1
+
+
+def test_the_study_of_the_valid_label(tmp_path):
+    run("experiments.studies.valid_label", "--out", tmp_path, "--workers", 1)
+    table = pd.read_csv(tmp_path / "valid_label.csv")
+    assert table["fits"].sum() == 16
+    assert set(table["valid"]) == {True, False}
+
+
+def test_the_study_of_the_verdict(tmp_path):
+    run("experiments.studies.verdict_rule", "--out", tmp_path, "--workers", 1)
+    assert [len(pd.read_csv(tmp_path / f"verdict_{n}.csv")) for n in ("size", "power")] == [18, 3]
+
+
+def test_benchmarks():
+    assert "twopass.fit, both passes" in run("experiments.benchmarks.speed", "--no-peers")
+    assert "Ten times the assets" in run("experiments.benchmarks.scale")
+    rows = "--rows", "small", "workers", "time-left"
+    assert "as fast as one" in run("experiments.benchmarks.waiting", *rows)
