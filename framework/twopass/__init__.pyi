@@ -3,6 +3,7 @@
 from . import plots
 from .compute.cluster import cluster
 from .contract.data import Block, Month, Variables, Window
+from .contract.scores import CrossSection, Score
 from .contract.status import Status
 from .contract.strategies import (
     Arrays,
@@ -52,12 +53,14 @@ from .workflows.export import export_forecasts
 from .workflows.fit import fit, forecast
 from .workflows.info import describe_panel
 from .workflows.outside import read_forecasts
+from .workflows.score import score
 
 __all__ = [
     "Arrays",
     "Block",
     "ClusterError",
     "Comparison",
+    "CrossSection",
     "DataError",
     "DerivedStrategy",
     "Dialect",
@@ -78,6 +81,7 @@ __all__ = [
     "Repeat",
     "Round",
     "Run",
+    "Score",
     "Scoring",
     "SettingsError",
     "Split",
@@ -112,6 +116,7 @@ __all__ = [
     "run_campaign",
     "run_demo",
     "save_panel",
+    "score",
     "simulate_panel",
     "sweep",
     "write_report",

@@ -5,18 +5,16 @@ It draws on `ax`, or on a new pyplot figure, and returns the axes. `horizon` is 
 default 12, and `universe` is "common" or "own".
 """
 
-from twopass.report.diagnostics import omitted_factors
-from twopass.report.figures import (
+from twopass.report.figures.fits import choices, premia, selection_heat_map, selection_over_refits
+from twopass.report.figures.portfolio import (
     cumulative_error,
     error_boxes,
     forecast_parts,
     long_short,
-    premia,
-    selection_heat_map,
-    selection_over_refits,
     yearly_r2,
 )
-from twopass.report.stock_figures import choices, cumulative_loss, forecast_deciles
+from twopass.report.figures.stocks import cumulative_loss, forecast_deciles
+from twopass.report.two_pass_diagnostics import omitted_factors
 
 __all__ = [
     "choices",

@@ -1,4 +1,4 @@
-"""Tables as aligned plain text."""
+"""Tables, counts, shares and lists of names as plain text."""
 
 from collections.abc import Mapping, Sequence
 
@@ -7,7 +7,7 @@ import pandas as pd
 
 
 def plain_table(table: pd.DataFrame, formats: Mapping[str, str], *, indent: str = "") -> str:
-    """Columns with a format are numbers and align right; an empty one shows as a dash."""
+    """A table as aligned text. Columns with a format are numbers, and a missing one is a dash."""
     columns = []
     for name, values in table.items():
         if name in formats:
@@ -20,7 +20,8 @@ def plain_table(table: pd.DataFrame, formats: Mapping[str, str], *, indent: str 
 
 
 def counted(n: float, noun: str) -> str:
-    return f"{n:,.0f} {noun}{'s' * (round(n) != 1)}"
+    """A rounded count with its noun, as in "1 month" or "1,200 months"."""
+    return f"1 {noun}" if round(n) == 1 else f"{n:,.0f} {noun}s"
 
 
 def percent(share: float, decimals: int = 2) -> str:

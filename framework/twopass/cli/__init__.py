@@ -13,7 +13,10 @@ _log = logging.getLogger("twopass")
 
 
 def main() -> None:
-    """Exits with 1 if a cell or a check failed, 2 on bad input, and 130 if interrupted."""
+    """Run the command line.
+
+    It exits with 1 if a cell, a score or a check failed, 2 on bad input, and 130 if interrupted.
+    """
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")

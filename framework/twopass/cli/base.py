@@ -23,6 +23,8 @@ app = typer.Typer(
 )
 _log = logging.getLogger("twopass")
 
+_RESUMABLE = ("run", "demo", "score")
+
 Quiet = Annotated[bool, typer.Option("--quiet", "-q", help="Print results and errors only.")]
 Verbose = Annotated[bool, typer.Option("--verbose", "-v", help="Print details and tracebacks.")]
 
@@ -39,10 +41,10 @@ output = _Output()
 def _set_output(quiet: bool, verbose: bool) -> None:
     output.quiet |= quiet
     output.verbose |= verbose
-    _log.setLevel(
-        logging.DEBUG if output.verbose else logging.ERROR if output.quiet else logging.INFO
-    )
-    if not output.verbose:
+    if output.verbose:
+        _log.setLevel(logging.DEBUG)
+    else:
+        _log.setLevel(logging.ERROR if output.quiet else logging.INFO)
         warnings.simplefilter("ignore")
         os.environ["PYTHONWARNINGS"] = "ignore"  # for the workers
         logging.getLogger("matplotlib").setLevel(logging.ERROR)
@@ -58,8 +60,8 @@ def command(name: str, example: str) -> Callable[[Callable[..., None]], Callable
             try:
                 function(**arguments)
             except KeyboardInterrupt:
-                resume = " Run the same command to resume." if name in ("run", "demo") else ""
-                if resume and arguments["overwrite"]:
+                resume = " Run the same command to resume." if name in _RESUMABLE else ""
+                if resume and arguments.get("overwrite"):
                     resume = " To resume, run the same command without --overwrite."
                 print(f"Interrupted.{resume}", file=sys.stderr)
                 raise typer.Exit(130) from None

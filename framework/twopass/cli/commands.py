@@ -135,6 +135,45 @@ def _run(
     _conclude(run, report)
 
 
+@command("score", "runs/first --option quantiles=10 --option cost=0.001")
+def _score(
+    folder: Annotated[str, typer.Argument(metavar="DIR", help="A run folder.")],
+    campaign: Annotated[
+        str | None,
+        typer.Argument(metavar="[CAMPAIGN]", help="Take all settings from this file's [scoring]."),
+    ] = None,
+    option: Annotated[
+        list[str] | None,
+        typer.Option(metavar="KEY=VALUE", help="A setting of [scoring]; repeat for more."),
+    ] = None,
+    score: Annotated[
+        list[str] | None,
+        typer.Option(metavar="FILE.py:CLASS", help="A score of your own; repeat for more."),
+    ] = None,
+    panel: Annotated[
+        str | None, typer.Option(metavar="STORE", help="The run's panel, if it has moved.")
+    ] = None,
+    workers: Workers = None,
+    scheduler: Scheduler = None,
+    report: Annotated[bool, typer.Option(help="Write report.html.")] = True,
+) -> None:
+    """Score a finished run again, without fitting."""
+    changes = _parsed_options(option)
+    if score:
+        changes["scores"] = score
+    run = twopass.score(
+        folder,
+        scoring=changes,
+        campaign=campaign,
+        panel=panel,
+        workers="auto" if workers is None and scheduler is None else workers,
+        scheduler=scheduler,
+        report=report,
+        progress=not output.quiet,
+    )
+    _conclude(run, report)
+
+
 @command("report", "runs/first")
 def _report(folder: Annotated[str, typer.Argument(metavar="DIR", help="A run folder.")]) -> None:
     """Rebuild a run's report, without fitting."""
@@ -279,8 +318,12 @@ def _new_file(path: str, overwrite: bool) -> "Location":
 
 
 def _with_options(strategy: str, options: list[str] | None) -> dict[str, Any]:
-    """A value is read as TOML where it can be, and as text otherwise."""
-    table: dict[str, Any] = {"use": strategy}
+    return {"use": strategy} | _parsed_options(options)
+
+
+def _parsed_options(options: list[str] | None) -> dict[str, Any]:
+    """Each KEY=VALUE as an entry. A value is read as TOML where it can be, and else as text."""
+    table: dict[str, Any] = {}
     for option in options or ():
         key, equals, value = (part.strip() for part in option.partition("="))
         if not equals:
@@ -292,6 +335,7 @@ def _with_options(strategy: str, options: list[str] | None) -> dict[str, Any]:
 
 
 def _conclude(run: "twopass.Run", report: bool = True) -> None:
+    """Print a run's summary and failures, and exit with 1 if there are any."""
     from twopass.storage import redacted
 
     folder = redacted(run.folder)
@@ -304,5 +348,7 @@ def _conclude(run: "twopass.Run", report: bool = True) -> None:
             "Failed: %s (%s, %s). %s See %s/%s.",
             row.strategy, row.model, row.split, row.message, folder, row.traceback,
         )  # fmt: skip
-    if len(run.failures):
+    for sentence in run._manifest.score_failures:
+        _log.error("%s", sentence)
+    if len(run.failures) or run._manifest.score_failures:
         raise typer.Exit(1)

@@ -22,6 +22,8 @@ class Variables:
 
 @dataclass(frozen=True, kw_only=True)
 class _Named:
+    """The labels of a model's variables, which every kind of data carries."""
+
     factor_names: tuple[str, ...]
     instrument_names: tuple[str, ...]
     characteristic_names: tuple[str, ...]

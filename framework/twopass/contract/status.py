@@ -39,6 +39,7 @@ STATUS_NAMES = tuple(status.name.lower() for status in Status)
 
 
 def is_kept(status: np.ndarray) -> np.ndarray:
+    """Whether each asset's status is one that gets forecasts."""
     return np.asarray(status <= Status.EXACT_FIT)
 
 

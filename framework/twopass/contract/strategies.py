@@ -212,7 +212,7 @@ class PerAssetStrategy(Strategy):
         return {}
 
     def first_pass_identity(self) -> object:
-        """An object that holds all that `prepare` and `fit` depend on, their code included.
+        """An object that holds all that the result of `fit` depends on, its code included.
 
         Strategies that return equal objects share their first passes. By default it is the
         strategy itself, so that nothing is shared.

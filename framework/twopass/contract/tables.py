@@ -1,7 +1,7 @@
-"""How a table of a run is declared, by twopass or by a strategy."""
+"""How a table of a run is declared, by twopass, a strategy or a score."""
 
 import re
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -26,7 +26,7 @@ class Table:
         columns: Each column's unit. "text", "count" (a whole number) and "flag" (true or false)
             also fix its type. Any other unit means a real number: "return" is a decimal return a
             month, "ratio" is a pure number, and "percent" runs from 0 to 100.
-        in_every_run: False if the run folders of release 1.0 lack the table.
+        in_every_run: Marks a table whose columns release 1.0 fixed. Leave it false.
     """
 
     name: str
@@ -53,11 +53,27 @@ class Table:
         """Each column's type: "text", "int64", "bool" or "float64"."""
         return {name: _TYPES.get(unit, "float64") for name, unit in self.columns.items()}
 
-    def _frame(self, rows: Sequence[Sequence[Any]] = ()) -> pd.DataFrame:
-        """The rows under the declared names. An empty table gets the declared types too."""
-        frame = pd.DataFrame(rows, columns=list(self.columns))
+    def empty(self) -> pd.DataFrame:
+        """The table without rows, with the declared types."""
         kinds = {name: object if kind == "text" else kind for name, kind in self.types.items()}
-        return frame if len(frame) else frame.astype(kinds)
+        return pd.DataFrame(columns=list(self.columns)).astype(kinds)
+
+    def from_rows(self, rows: Iterable[Mapping[str, Any]]) -> pd.DataFrame:
+        """The table whose rows are these dicts. Each needs a value for every column."""
+        values = [[row[name] for name in self.columns] for row in rows]
+        return pd.DataFrame(values, columns=list(self.columns)) if values else self.empty()
+
+    def from_parts(self, parts: Iterable[Mapping[str, Any]]) -> pd.DataFrame:
+        """The table that stacks these parts. A part has an array or one value for each column."""
+        pieces: dict[str, list[np.ndarray]] = {name: [] for name in self.columns}
+        for part in parts:
+            n_rows = max(len(value) for value in part.values() if not np.isscalar(value))
+            for name, kind in self.types.items():
+                values = np.asarray(part[name], dtype=object if kind == "text" else kind)
+                pieces[name].append(np.broadcast_to(values, n_rows))
+        if not any(pieces.values()):
+            return self.empty()
+        return pd.DataFrame({name: np.concatenate(arrays) for name, arrays in pieces.items()})
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -130,6 +146,7 @@ class FitTable(Table):
             )
 
     def _in_run(self) -> Table:
+        """The declaration with the columns that a run puts first."""
         columns = {**CELL_COLUMNS, "train_end": "text", **self.columns}
         if self.in_every_run and "time" in columns:  # release 1.0 fixed its columns
             del columns["train_end"]
@@ -140,17 +157,19 @@ class FitTable(Table):
             in_every_run=self.in_every_run,
         )
 
-    def _of(self, fit: FitView) -> pd.DataFrame:
+    def _checked_rows(self, fit: FitView) -> pd.DataFrame:
         """The fit's rows, checked against the declaration."""
         rows = self.rows(fit)
-        frame = pd.DataFrame(rows) if isinstance(rows, Mapping | pd.DataFrame) else None
-        frame = self._frame(list(rows)) if frame is None else frame.reset_index(drop=True)
+        if isinstance(rows, Mapping | pd.DataFrame):
+            frame = pd.DataFrame(rows).reset_index(drop=True)
+        else:
+            frame = pd.DataFrame(list(rows), columns=list(self.columns))
         if set(frame.columns) != set(self.columns):
             raise StrategyError(
                 f"it declares the columns {list(self.columns)}, but gives {list(frame.columns)}."
             )
         typed = {name: _typed(frame[name], kind) for name, kind in self.types.items()}
-        return pd.DataFrame(typed) if len(frame) else self._frame()
+        return pd.DataFrame(typed) if len(frame) else self.empty()
 
 
 def _typed(column: pd.Series, kind: str) -> pd.Series:

@@ -26,11 +26,11 @@ from twopass.panel.store import (
     open_without_dask,
 )
 from twopass.storage import Location, PathLike, reading
-from twopass.two_pass.model import window_memo
 
 PanelLike = xr.Dataset | PathLike
 
-_ALWAYS_KEPT, _MOST_KEPT = 2**27, 2**30  # bytes
+_ALWAYS_KEPT = 2**27  # bytes
+_MOST_KEPT = 2**30
 
 
 @dataclass(frozen=True)
@@ -43,15 +43,27 @@ class StoredBlock:
 
 
 BlockSource = StoredBlock | xr.Dataset
-_kept: dict[object, tuple[Sample, int]] = {}  # with their bytes
+
+
+@dataclass
+class _KeptBlock:
+    """A block that this process keeps between passes. Holding `source` keeps its id unique."""
+
+    source: BlockSource
+    sample: Sample
+    n_bytes: int
+
+
+_kept: dict[object, _KeptBlock] = {}
 
 
 def load(block: BlockSource) -> xr.Dataset:
+    """The block's values, in memory."""
+    if (kept := _kept.get(_key(block))) is not None:
+        return kept.sample.data
     if isinstance(block, xr.Dataset):
         with reading("The panel"):
-            return block.compute(scheduler="synchronous") if _is_lazy(block) else block
-    if (kept := _kept.get(_key(block))) is not None:
-        return kept[0].data
+            return block.compute(scheduler="synchronous")
     with reading(block.store):
         data = conform(_opened(block.store).isel(asset=block.assets).compute())
     if block.checksum not in (None, checksum(data)):
@@ -61,33 +73,32 @@ def load(block: BlockSource) -> xr.Dataset:
 
 def sample_of(block: BlockSource, variables: Variables) -> Sample:
     """The block under a model. This process keeps it for the next pass, if there is room."""
-    if (kept := _kept.get(key := _key(block))) is not None:
-        _kept[key] = (sample := kept[0].under(variables)), kept[1]
+    if (kept := _kept.get(_key(block))) is not None:
+        kept.sample = sample = kept.sample.under(variables)
         return sample
     sample = Sample(load(block), variables)
     size = sample.data.nbytes + sample.derived_bytes
     # The first blocks stay. Passes go round in order, and would always miss the latest ones.
-    if key is not None and _has_room(size):
-        _kept[key] = sample, size
+    if _has_room(size):
+        _kept[_key(block)] = _KeptBlock(block, sample, size)
     return sample
 
 
 def _key(block: BlockSource) -> object:
-    if isinstance(block, xr.Dataset):  # its id stays its own while its sample is kept
-        return None if _is_lazy(block) else id(block)
+    if isinstance(block, xr.Dataset):
+        return id(block)
     return block.store, block.assets.start, block.assets.stop, block.checksum
 
 
 def forget_blocks() -> None:
     """Free this process's blocks, at the end of a run."""
     _kept.clear()
-    window_memo.forget()
     _opened.cache_clear()
 
 
 def _has_room(size: int) -> bool:
-    """A process keeps at most 1 GB of blocks, and at most an eighth of its memory."""
-    total = size + sum(taken for _, taken in list(_kept.values()))
+    """Whether one more block may be kept: at most 1 GB, and an eighth of the process's memory."""
+    total = size + sum(kept.n_bytes for kept in list(_kept.values()))
     with suppress(KeyError, ValueError):
         if limit := sys.modules["distributed"].get_worker().memory_manager.memory_limit:
             return bool(total <= min(_MOST_KEPT, limit // 8))
@@ -100,16 +111,12 @@ def _has_room(size: int) -> bool:
 
 @lru_cache(maxsize=2)
 def _opened(store: Location) -> xr.Dataset:
-    """Opening reads every asset's label, which would cost a large panel more than its block."""
+    """The store, opened once: reading every asset's label costs more than reading a block."""
     return open_dataset(store, chunks=None)
 
 
-def _is_lazy(data: xr.Dataset) -> bool:
-    return not all(variable._in_memory for variable in data.variables.values())
-
-
 def whole_sample(blocks: Sequence[BlockSource], variables: Variables) -> Sample:
-    """All assets at once."""
+    """The sample of all the blocks' assets together."""
     samples = [sample_of(block, variables) for block in blocks]
     if len(samples) == 1:
         return samples[0]
@@ -118,6 +125,7 @@ def whole_sample(blocks: Sequence[BlockSource], variables: Variables) -> Sample:
 
 
 def checksum(data: xr.Dataset) -> int:
+    """A number that changes with the block's values."""
     total = 0
     for name in sorted(map(str, data.data_vars)):
         total = zlib.crc32(np.ascontiguousarray(data[name].values).data, total)
@@ -132,7 +140,9 @@ class BlockedPanel:
             self.store: Location | None = locate_panel(panel)
             self.panel, stored_size = open_without_dask(self.store)
         else:
-            self.store, self.panel, stored_size = None, conform(panel), CHUNK_SIZE
+            self.store = None
+            self.panel = conform(panel)
+            stored_size = CHUNK_SIZE
         if chunk_size is None:
             chunk_size = stored_size
         self.slices = asset_slices(self.panel.sizes["asset"], chunk_size)
@@ -182,7 +192,7 @@ def _without_attrs(data: xr.Dataset) -> xr.Dataset:
 
 
 def _send(data: xr.Dataset, client: Any) -> Handle:
-    """As a task, not scattered: the scheduler can then repeat it when a worker dies."""
+    """Send a block to the cluster as a task, which the scheduler can repeat if a worker dies."""
     import dask
 
     # As bare arrays, which Dask computes; it would pass a Dataset's lazy parts on as they are.
@@ -195,8 +205,11 @@ def _send(data: xr.Dataset, client: Any) -> Handle:
 
 
 class _Frame:
+    """A block without its arrays by asset. It is no dataclass, since Dask would look inside one."""
+
     def __init__(self, common: xr.Dataset, dims: dict[str, Any]) -> None:
-        self.common, self.dims = common, dims
+        self.common = common
+        self.dims = dims
 
 
 def _assemble(frame: _Frame, arrays: dict[str, np.ndarray]) -> xr.Dataset:

@@ -1,10 +1,10 @@
 """The one path from a plan to forecasts. `fit`, `forecast`, `check` and `backtest` all take it."""
 
 import logging
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
-from typing import Any
+from functools import partial
 
 import numpy as np
 
@@ -16,17 +16,17 @@ from twopass.engine.fitting.fitter import Failures, Fitter
 from twopass.engine.fitting.tasks import store_forecasts
 from twopass.engine.forecasting import tuning
 from twopass.engine.forecasting.forecasts import Forecasts
-from twopass.engine.forecasting.stage import Answer, BlockResult, Request, forecast_all
+from twopass.engine.forecasting.stage import Consumer, Outcome, Request, Stint, forecast_all
 from twopass.engine.panel_check import CheckedPanel, check_panel
 from twopass.engine.planning.jobs import Choice, Combination, Forecaster, Job, jobs_behind
 from twopass.engine.planning.plan import Cell, Plan
-from twopass.plugins.calls import Failure, call
+from twopass.plugins.calls import STRATEGY_FAULTS, Failure, call
+from twopass.plugins.plugin import Plugin
 from twopass.run_folder.fit_store import Fits, MemoryFits, Record, ZarrFits
+from twopass.run_folder.manifest import FitKeys
 from twopass.storage import Location
 
 _log = logging.getLogger("twopass")
-
-Consumer = Callable[[BlockResult], Any]
 
 
 class Driver:
@@ -41,18 +41,23 @@ class Driver:
     def __init__(
         self, plan: Plan, panel: BlockedPanel, checked: CheckedPanel, fits: Fits, runner: Runner
     ) -> None:
-        self.plan, self.panel, self.fits, self.runner = plan, panel, fits, runner
+        self.plan = plan
+        self.panel = panel
         self.checked = checked
+        self.fits = fits
+        self.runner = runner
         self.cells = plan.cells(checked.fingerprint, panel.chunk_size)
         self.decisions: dict[str, tuning.Decision] = {}
-        self.n_fits = self.n_reused = 0
+        self.n_fits = 0
+        self.n_reused = 0
         self._fitter = Fitter(panel, checked, fits, runner)
         self._tried: set[str] = set()
         self._failures: Failures = {}
+        self._readied: dict[Plugin, Failure | None] = {}
 
     @property
     def runner_beside_fits(self) -> Runner:
-        """For tasks that read whole fits. No worker can see those in this process's memory."""
+        """The runner of tasks that read whole fits. No worker sees those in this one's memory."""
         return Runner() if isinstance(self.fits, MemoryFits) else self.runner
 
     def fit(self) -> None:
@@ -91,44 +96,63 @@ class Driver:
         sources = []
         for name, source in forecaster.sources:
             if isinstance(found := self.settled(source), Failure):
-                return Failure(f"It combines {name!r}, which failed. {found.message}")
+                return found.of_source(name)
             sources.append((name, found))
         return replace(forecaster, sources=tuple(sources))
 
     def failure_of(self, cell: Cell) -> Failure | None:
         """The first of a cell's refits that failed. No other fit ever stands in for it."""
-        found = [f for f in map(self.settled, cell.forecasters) if isinstance(f, Failure)]
-        if len(found) > 1 or (found and len(cell.forecasters) > 1):
-            count = f" ({len(found)} of its {len(cell.forecasters)} refits failed.)"
-            return replace(found[0], message=found[0].message + count)
-        return next(iter(found), None)
+        failed = [f for f in map(self.settled, cell.forecasters) if isinstance(f, Failure)]
+        if not failed:
+            return None
+        if len(cell.forecasters) == 1:
+            return failed[0]
+        count = f"({len(failed)} of its {len(cell.forecasters)} refits failed.)"
+        return replace(failed[0], message=f"{failed[0].message} {count}")
 
-    def record_key(self, job: Job) -> str:
-        """The key of the job's fullest record: with its diagnostics, where those were run."""
+    def fitted_jobs(self, cell: Cell) -> list[Job | None]:
+        """The job behind each of a cell's refits; None where that failed, or fits nothing itself."""
+        return [
+            job if isinstance(job, Job) and job.plugin.digest not in self.plan.outside else None
+            for job in map(self.settled, cell.forecasters)
+        ]
+
+    def keys_of(self, job: Job, *, diagnosed: bool) -> FitKeys:
+        """Where a job's fit is stored. With `diagnosed`, its record has any diagnostics too."""
         key = _diagnosis(job).key
-        return key if key in self._tried and key not in self._failures else job.key
+        has_diagnostics = diagnosed and key in self._tried and key not in self._failures
+        return FitKeys(job.key, job.assets_key, key if has_diagnostics else job.key)
 
     def failed_diagnosis(self, job: Job) -> Failure | None:
+        """Why the job's diagnostic rounds failed, if they did."""
         return self._failures.get(_diagnosis(job).key)
 
-    def forecast(self, groups: Sequence[tuple[Sequence[Cell], Consumer]]) -> list[Answer]:
-        """Each group's cells share a model, and its consumer gets their forecasts by strategy."""
-        requests, unfit = [], []
+    def forecast(self, groups: Sequence[tuple[Sequence[Cell], Consumer]]) -> list[Outcome]:
+        """Hand each group's forecasts to its consumer, by strategy. Its cells share a model."""
+        requests = []
+        unfitted = []
         for cells, consume in groups:
-            failures = {c.name[2]: failure for c in cells if (failure := self.failure_of(c))}
-            series: dict[str, Any] = {
-                c.name[2]: [
-                    (self.settled(f), r.test) for f, r in zip(c.forecasters, c.refits, strict=True)
-                ]
-                for c in cells
-                if c.name[2] not in failures
-            }
-            requests.append(Request(cells[0].variables, series, consume))
-            unfit.append(failures)
-        answers = self._forecast("Forecasting", requests)
-        return [replace(a, failures=f | a.failures) for a, f in zip(answers, unfit, strict=True)]
+            failures = {c.strategy: failure for c in cells if (failure := self.failure_of(c))}
+            stints = {c.strategy: self._stints(c) for c in cells if c.strategy not in failures}
+            requests.append(Request(cells[0].variables, stints, consume))
+            unfitted.append(failures)
+        outcomes = self._forecast("Forecasting", requests)
+        return [
+            replace(outcome, failures=failures | outcome.failures)
+            for outcome, failures in zip(outcomes, unfitted, strict=True)
+        ]
+
+    def _stints(self, cell: Cell) -> list[Stint]:
+        """Each refit's forecaster and test months, for a cell that has not failed."""
+        stints = []
+        for forecaster, refit in zip(cell.forecasters, cell.refits, strict=True):
+            settled = self.settled(forecaster)
+            assert not isinstance(settled, Failure)
+            stints.append(Stint(settled, refit.test))
+        return stints
 
     def _due(self, forecaster: Forecaster) -> Iterator[Job | Choice]:
+        """The jobs and choices behind a forecaster that can be done now."""
         if isinstance(forecaster, Job):
             if forecaster.key not in self._tried:
                 yield forecaster
@@ -142,29 +166,43 @@ class Driver:
             yield from self._due(forecaster.refits[decision.winner])
 
     def _run(self, label: str, jobs: list[Job]) -> int:
-        """Returns how many were found in the store."""
-        finished, fitted = self._fitter.finished(jobs), []
+        """Fit the jobs that the store lacks, and return the number of those that it had."""
+        finished = self._fitter.finished(jobs)
+        to_fit = []
         for job in (job for job in jobs if job.key not in finished):
-            if (placed := self.plan.outside.get(job.plugin.digest)) is None:
-                fitted.append(job)
-                continue
-            n_assets = self.panel.panel.sizes["asset"]
-            forecasts = Forecasts.empty(job.test, n_assets)
-            forecasts.forecast = placed.for_months(job.test, n_assets)
-            record = Record({}, *np.zeros((2, n_assets), dtype=np.int8))
-            store_forecasts(job, self.fits, self.panel.slices, record, forecasts)
-        self._compile(fitted)
-        self._isolate([job.plugin.is_shipped for job in fitted])
-        self._failures |= self._fitter.run(label, fitted, self._is_wanted)
+            if job.plugin.digest in self.plan.outside:
+                self._store_outside(job)
+            elif failure := self._ready(job.plugin):
+                self._failures[job.key] = failure
+            else:
+                to_fit.append(job)
+        self._isolate([job.plugin for job in to_fit])
+        self._failures |= self._fitter.run(label, to_fit, self._is_wanted)
         self._tried.update(job.key for job in jobs)
         return len(finished)
 
-    def _compile(self, fitted: list[Job]) -> None:
-        for plugin in {job.plugin for job in fitted}:
-            plugin.strategy.before_fits()
+    def _store_outside(self, job: Job) -> None:
+        """Store forecasts that were made elsewhere, as a pooled fit stores its own."""
+        n_assets = self.panel.panel.sizes["asset"]
+        values = self.plan.outside[job.plugin.digest].for_months(job.test, n_assets)
+        zeros = np.zeros(n_assets, dtype=np.int8)
+        forecasts = Forecasts(job.test, n_assets, {"forecast": values})
+        store_forecasts(job, self.fits, self.panel.slices, Record({}, zeros, zeros), forecasts)
 
-    def _isolate(self, shipped: Sequence[bool]) -> None:
-        if not all(shipped):
+    def _ready(self, plugin: Plugin) -> Failure | None:
+        """Call a strategy's `before_fits` once, and return its failure if it raised."""
+        if plugin not in self._readied:
+            self._readied[plugin] = None
+            try:
+                with plugin.running() as strategy:
+                    call(strategy, "before_fits", strategy.before_fits)
+            except STRATEGY_FAULTS as error:
+                self._readied[plugin] = Failure.of(error, "Before any fit")
+        return self._readied[plugin]
+
+    def _isolate(self, plugins: Sequence[Plugin]) -> None:
+        """Move to workers if a user's code is about to run, and check that all can be sent."""
+        if any(plugin.has_own_code for plugin in plugins):
             self.runner.isolate()
         if self.runner.client is not None:
             for entry in self.plan.all_entries:
@@ -176,36 +214,41 @@ class Driver:
         needing = [own for own in keys if job.key in own]
         return not needing or any(own.isdisjoint(failures | self._failures) for own in needing)
 
-    def _forecast(self, label: str, requests: list[Request]) -> list[Answer]:
-        parts = [f for r in requests for series in r.series.values() for f, _ in series]
-        self._isolate(
-            [f.plugin.is_shipped for f in parts if not isinstance(f, Job) or f.is_per_asset]
-        )
+    def _forecast(self, label: str, requests: list[Request]) -> list[Outcome]:
+        forecasters = [s.forecaster for r in requests for own in r.stints.values() for s in own]
+        # A pooled fit has made its forecasts already, so none of its code runs here.
+        self._isolate([f.plugin for f in forecasters if not isinstance(f, Job) or f.is_per_asset])
         return forecast_all(label, requests, self.panel, self.fits, self.runner_beside_fits)
 
     def _decide(self, choices: list[Choice]) -> None:
+        """Score each choice's candidates; again, if one that forecast nothing had to be dropped."""
         failures: dict[str, dict[str, Failure]] = {choice.key: {} for choice in choices}
         while choices:
-            requests = []
-            for choice in choices:
-                trials = {name: self.settled(trial) for name, trial in choice.trials.items()}
-                failures[choice.key] |= {k: v for k, v in trials.items() if isinstance(v, Failure)}
-                series: dict[str, Any] = {
-                    name: [(trial, choice.validation)]
-                    for name, trial in trials.items()
-                    if name not in failures[choice.key]
-                }
-                requests.append(Request(choice.variables, series, tuning.validation_sums))
+            requests = [self._validation(choice, failures[choice.key]) for choice in choices]
             again = []
-            for choice, answer in zip(choices, self._forecast("Validating", requests), strict=True):
-                failed = failures[choice.key] = failures[choice.key] | answer.failures
+            for choice, outcome in zip(
+                choices, self._forecast("Validating", requests), strict=True
+            ):
+                failed = failures[choice.key]
+                failed |= outcome.failures
                 scored = [name for name in choice.trials if name not in failed]
-                if silent := tuning.without_forecasts(scored, answer.total):
+                sums = dict(zip(scored, outcome.total, strict=True))
+                if silent := tuning.without_forecasts(sums):
                     failed |= silent
                     again.append(choice)
                 else:
-                    self.decisions[choice.key] = tuning.decide(choice, answer.total, failed)
+                    self.decisions[choice.key] = tuning.decide(choice, sums, failed)
             choices = again
+
+    def _validation(self, choice: Choice, failed: dict[str, Failure]) -> Request:
+        """The request that scores a choice's candidates. Those whose fit failed join `failed`."""
+        stints: dict[str, list[Stint]] = {}
+        for name, trial in choice.trials.items():
+            if isinstance(settled := self.settled(trial), Failure):
+                failed[name] = settled
+            elif name not in failed:
+                stints[name] = [Stint(settled, choice.validation)]
+        return Request(choice.variables, stints, tuning.validation_sums)
 
 
 @contextmanager
@@ -217,20 +260,35 @@ def driving(
     store: Location | None = None,
 ) -> Iterator[Driver]:
     """Check the workers and the panel, and yield a driver. With no `store`, fits are in memory."""
-    models, n_assets = list(plan.models.values()), panel.panel.sizes["asset"]
+    n_assets = panel.panel.sizes["asset"]
     fits = MemoryFits() if store is None else ZarrFits(store, n_assets, panel.chunk_size)
+    plugins = [entry.plugin for entry in plan.all_entries]
     with at_least_one_job(runner.client):
         if runner.client is not None:
-            check_workers(runner.client, [e.plugin for e in plan.all_entries], panel.store, folder)
+            check_workers(runner.client, plugins, panel.store, folder)
         try:
+            models = list(plan.models.values())
             checked = check_panel(panel, models, runner, fingerprint=store is not None)
             yield Driver(plan, panel, checked, fits, runner)
         finally:
-            forget_blocks()
-        runner.on_every_worker(forget_blocks)
+            _free_process(plugins)
+            runner.on_every_worker(forget_blocks)  # also where a strategy cannot be sent
+            runner.on_every_worker(partial(_free_process, plugins))
+
+
+def _free_process(plugins: Sequence[Plugin]) -> None:
+    """Free this process's blocks, and whatever the strategies have cached."""
+    forget_blocks()
+    for plugin in plugins:
+        try:
+            with plugin.running() as strategy:
+                call(strategy, "after_run", strategy.after_run)
+        except STRATEGY_FAULTS as error:  # the results are whole all the same
+            _log.warning("%s", error)
 
 
 def _diagnosis(job: Job) -> Job:
+    """The job that runs the diagnostic rounds of a finished job."""
     return replace(job, key=f"{job.key}-diagnosed", diagnoses=job.key)
 
 
@@ -240,5 +298,5 @@ def _has_diagnostics(job: Job) -> bool:
     with job.plugin.running() as strategy:
         try:
             return bool(call(strategy, "diagnostic_rounds", strategy.diagnostic_rounds))
-        except Exception:  # the job will say how
+        except STRATEGY_FAULTS:  # the job will say how
             return True

@@ -15,7 +15,8 @@ class Sample:
     """All months of some assets. Strategies never see it, only the copies that it hands out."""
 
     def __init__(self, data: xr.Dataset, variables: Variables) -> None:
-        self.data, self._variables = data, variables
+        self.data = data
+        self._variables = variables
         self.time = months_of(data)
         self.factors = _columns(data, "factor", variables.factors, ("time",))
         self.instruments = _columns(data, "instrument", variables.instruments, ("time",))
@@ -36,10 +37,12 @@ class Sample:
 
     @property
     def derived_bytes(self) -> int:
-        """What it holds beside its data."""
-        own, given = self.characteristics, self.data.get("characteristics")
-        is_copy = given is None or not np.may_share_memory(own, given.values)
-        return self.returns.nbytes + self.forecastable.nbytes + is_copy * own.nbytes
+        """The size of the arrays that it holds beside its data."""
+        size = self.returns.nbytes + self.forecastable.nbytes
+        given = self.data.get("characteristics")
+        if given is None or not np.may_share_memory(self.characteristics, given.values):
+            size += self.characteristics.nbytes
+        return size
 
     @cached_property
     def assets(self) -> np.ndarray:
@@ -112,7 +115,8 @@ def _columns(
 ) -> np.ndarray:
     if not names:
         return np.zeros((*(data.sizes[dim] for dim in leading), 0))
-    known, values = labels_of(data, kind), data[f"{kind}s"].values
+    known = labels_of(data, kind)
+    values = data[f"{kind}s"].values
     if names != known:
         values = values.take([known.index(name) for name in names], axis=-1)
     return np.ascontiguousarray(values)

@@ -1,8 +1,8 @@
-"""Calls into a strategy, with what comes back checked against the contract."""
+"""Calls into a strategy or a score, with what comes back checked against the contract."""
 
 import os
 import traceback
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sized
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -11,6 +11,8 @@ import pandas as pd
 import xarray as xr
 
 from twopass.contract.data import Block, Month
+from twopass.contract.options import Options
+from twopass.contract.scores import CrossSection, Score
 from twopass.contract.status import Status
 from twopass.contract.strategies import Arrays, ForecastParts, PerAssetStrategy, Strategy
 from twopass.errors import FitError, StrategyError, TwopassError
@@ -40,12 +42,17 @@ class Failure:
         return cls(redacted(f"{context}: {error}"), redacted(text), isinstance(error, FitError))
 
     def at(self, window: str) -> "Failure":
-        """The same, with the training window named first."""
+        """The same failure, with the training window named first."""
         if self.message.startswith(window):
             return self
         return replace(self, message=f"{window}: {self.message}")
 
+    def of_source(self, name: str) -> "Failure":
+        """The failure of a strategy that combines the one that failed so, whose name is given."""
+        return Failure(f"It combines {name!r}, which failed. {self.message}")
+
     def as_error(self) -> TwopassError:
+        """The exception to raise, where there is no run to record the failure in."""
         if self.is_fit_error:
             return FitError(self.message)
         error = StrategyError(self.message)
@@ -53,7 +60,8 @@ class Failure:
         return error
 
 
-def call(strategy: Strategy, method: str, function: Callable[..., Any], *args: Any) -> Any:
+def call(strategy: Options, method: str, function: Callable[..., Any], *args: Any) -> Any:
+    """Call an author's function. What it raises becomes a `StrategyError` that says where."""
     try:
         return function(*args)
     except FitError:
@@ -74,12 +82,15 @@ def call_for_arrays(
     *args: Any,
     assets: np.ndarray | None = None,
 ) -> dict[str, np.ndarray]:
-    """Named, read-only arrays. With `assets`, each must have a row for each of those."""
+    """Call a function that returns named arrays, and give read-only copies of them.
+
+    With `assets`, each must have a row for each of those.
+    """
     return _arrays(call(strategy, method, function, *args), strategy, method, assets)
 
 
 def call_fit(strategy: PerAssetStrategy, block: Block, shared: Arrays) -> dict[str, np.ndarray]:
-    """The block's arrays, always with a `status`."""
+    """Fit a block, and return its arrays, which always include a `status`."""
     arrays = call_for_arrays(strategy, "fit", strategy.fit, block, shared, assets=block.assets)
     status = arrays.get("status", np.zeros(len(block.assets), dtype=np.int8))
     if status.ndim != 1 or status.dtype.kind not in "iu" or not np.isin(status, list(Status)).all():
@@ -90,6 +101,7 @@ def call_fit(strategy: PerAssetStrategy, block: Block, shared: Arrays) -> dict[s
 
 
 def call_can_forecast(strategy: PerAssetStrategy, fitted: Arrays) -> np.ndarray:
+    """Ask a strategy which of its kept assets get forecasts."""
     flags = np.asarray(call(strategy, "can_forecast", strategy.can_forecast, fitted))
     if flags.dtype != bool or flags.shape != fitted["status"].shape:
         raise StrategyError(
@@ -101,7 +113,7 @@ def call_can_forecast(strategy: PerAssetStrategy, fitted: Arrays) -> np.ndarray:
 def call_finish(
     strategy: Strategy, method: str, finish: Callable[..., Any], totals: Arrays, shared: Arrays
 ) -> dict[str, np.ndarray]:
-    """The shared arrays after a round."""
+    """Finish a round, and return all the shared arrays as it leaves them."""
     result = call(strategy, method, finish, totals, dict(shared))
     removed = {k for k, v in result.items() if v is None} if isinstance(result, Mapping) else set()
     if removed:
@@ -112,9 +124,14 @@ def call_finish(
 
 def call_forecast(
     strategy: Strategy, method: str, month: Month, *args: Any, n_latent: int
-) -> tuple[np.ndarray, ForecastParts | None]:
+) -> dict[str, np.ndarray]:
+    """Ask for one month's forecasts, and return them as named arrays with a row for each asset.
+
+    There is always a `forecast`. A strategy that returns `ForecastParts` adds their names.
+    """
     result = call(strategy, method, getattr(strategy, method), month, *args)
-    where, n = _where(strategy, method), len(month.assets)
+    where = _where(strategy, method)
+    n = len(month.assets)
 
     def checked(value: Any, shape: tuple[int, ...], what: str) -> np.ndarray:
         values = _numbers(value, f"{where}: {what}", month.assets).astype(float, copy=False)
@@ -124,18 +141,19 @@ def call_forecast(
             )
         return values
 
-    parts = None
+    outputs = {}
     if isinstance(result, ForecastParts):
-        parts = ForecastParts(
-            intercept=checked(result.intercept, (n,), "an intercept"),
-            factor_part=checked(result.factor_part, (n,), "a factor_part"),
-            loadings=checked(result.loadings, (n, n_latent or len(month.factor_names)), "loadings"),
-        )
+        outputs["intercept"] = checked(result.intercept, (n,), "an intercept")
+        outputs["factor_part"] = checked(result.factor_part, (n,), "a factor_part")
+        loadings = checked(result.loadings, (n, n_latent or len(month.factor_names)), "loadings")
+        # Loadings that have diverged lose their score, and not the forecasts.
+        outputs["loadings"] = np.where(np.abs(loadings) <= DIVERGED, loadings, np.nan)
         with np.errstate(over="ignore", invalid="ignore"):
-            result = parts.intercept + parts.factor_part
+            result = outputs["intercept"] + outputs["factor_part"]
     forecast = checked(result, (n,), "a forecast")
-    size = np.abs(forecast)
-    bad = ~(size <= DIVERGED) if isinstance(strategy, PerAssetStrategy) else size > DIVERGED
+    bad = np.abs(forecast) > DIVERGED
+    if isinstance(strategy, PerAssetStrategy):
+        bad |= np.isnan(forecast)
     if bad.any():
         advice = "Forecasts must be finite; a per-asset fit leaves assets out through 'status'."
         if np.isfinite(forecast[bad][0]):
@@ -144,11 +162,42 @@ def call_forecast(
             f"{where} returned {forecast[bad][0]} for the asset {month.assets[bad][0]!r} in "
             f"{month.time}. {advice}"
         )
-    return forecast, parts
+    return {"forecast": forecast, **outputs}
+
+
+def call_measure(score: Score, month: CrossSection) -> dict[str, float]:
+    """Ask a score for one month's numbers, and return one for each of its columns."""
+    result = call(score, "measure", score.measure, month)
+    where = _where(score, "measure")
+    columns = list(score.columns)
+    if not isinstance(result, Mapping) and len(columns) == 1:
+        result = {columns[0]: result}
+    if not isinstance(result, Mapping) or set(result) != set(columns):
+        given = list(result) if isinstance(result, Mapping) else f"a {type(result).__name__}"
+        raise StrategyError(
+            f"{where} must return a dict with its `columns`, {columns}, but it gave {given}."
+        )
+    numbers = {}
+    for name, value in result.items():
+        if isinstance(value, Sized) and getattr(value, "ndim", None) != 0:
+            shape = getattr(value, "shape", (len(value),))
+            raise StrategyError(
+                f"{where} must give one number for {name!r}, but it gave a "
+                f"{type(value).__name__} of shape {shape}. Summarise the month's stocks, as by "
+                "their mean."
+            )
+        number = np.asarray(np.ma.filled(value, np.nan) if np.ma.isMaskedArray(value) else value)
+        if number.dtype.kind not in "biuf" or abs(float(number)) > DIVERGED:
+            raise StrategyError(
+                f"{where} must give a finite number for {name!r}, or NaN to leave the month out, "
+                f"but it gave {value!r}."
+            )
+        numbers[name] = float(number)
+    return numbers
 
 
 def storable(fitted: Any) -> dict[str, np.ndarray]:
-    """What a pooled fit keeps: itself if it maps names to numbers, else nothing."""
+    """The arrays and numbers in what a pooled fit returned. Only a dict has any."""
     if not isinstance(fitted, Mapping):
         return {}
     numbers = np.ndarray | np.number | int | float
@@ -180,6 +229,7 @@ def _arrays(
 
 
 def _numbers(value: Any, what: str, assets: np.ndarray | None) -> np.ndarray:
+    """The value as an array of numbers, whose labels, if it has any, are the assets'."""
     if type(value) is np.ndarray and value.dtype.kind == "f":
         return value
     labels = _labels(value)
@@ -206,5 +256,5 @@ def _labels(value: Any) -> pd.Index | None:
     return None
 
 
-def _where(strategy: Strategy, method: str) -> str:
+def _where(strategy: Options, method: str) -> str:
     return f"{type(strategy).__name__}.{method}"

@@ -34,10 +34,10 @@ class Plugin:
         self._here: Unpacked | None = Unpacked(
             strategy, identity.modules, sources_to_import(identity)
         )
-        self.doubts = identity.doubts
-        self.is_shipped = not identity.namespaces
-        self.digest = self.first_pass_digest = self._token if self.doubts else identity.digest
-        if isinstance(strategy, PerAssetStrategy) and not self.doubts:
+        self.reasons_to_refit = identity.doubts
+        self.has_own_code = bool(identity.namespaces)
+        self.digest = self.first_pass_digest = self._token if self.reasons_to_refit else identity.digest
+        if isinstance(strategy, PerAssetStrategy) and not self.reasons_to_refit:
             first_pass = strategy.first_pass_identity()
             if first_pass is not strategy:
                 self.first_pass_digest = Identity(first_pass).digest

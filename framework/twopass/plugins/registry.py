@@ -2,6 +2,7 @@
 
 import importlib.metadata
 import inspect
+import math
 import re
 from collections.abc import Mapping, Sequence
 from contextvars import ContextVar
@@ -10,7 +11,7 @@ from typing import Any
 
 import pandas as pd
 
-from twopass.contract.options import DECLARE_OPTIONS
+from twopass.contract.options import DECLARE_OPTIONS, Options
 from twopass.contract.strategies import (
     DerivedStrategy,
     OutsideStrategy,
@@ -38,7 +39,7 @@ Strategies = StrategyLike | Sequence[StrategyLike] | Mapping[str, StrategyLike]
 
 # The campaign's folder while a strategy is being built, for the strategies that it holds.
 _folder: ContextVar[Path | None] = ContextVar("folder", default=None)
-_shipped: dict[str, type[Strategy]] = {}  # listing the entry points reads every package's metadata
+_built_in: dict[str, type[Strategy]] = {}  # listing the entry points reads every package's metadata
 
 
 def list_strategies() -> pd.DataFrame:
@@ -64,14 +65,15 @@ def list_strategies() -> pd.DataFrame:
 
 
 def kind_of(cls: type[Strategy]) -> str:
+    """The word for a strategy's base class, such as "pooled"."""
     return next(kind for base, kind in KINDS.items() if issubclass(cls, base))
 
 
 def resolve(given: StrategyLike, folder: Path | None = None) -> tuple[str, Strategy]:
-    """A strategy and its name. Files are found from `folder`."""
+    """The name and the object of the strategy that a user wrote. Files are found from `folder`."""
     folder = folder or _folder.get()
     if isinstance(given, Strategy):
-        return _default_name(_checked(type(given), type(given).__name__)), _initialised(given)
+        return default_name(_checked(type(given), type(given).__name__)), _initialised(given)
     options: dict[str, Any] = dict(given) if isinstance(given, Mapping) else {"use": given}
     name = options.pop("name", None)
     use = options.pop("use", name)
@@ -80,10 +82,10 @@ def resolve(given: StrategyLike, folder: Path | None = None) -> tuple[str, Strat
     if use is None:
         raise SettingsError(f"The strategy {given!r} needs the key 'use' or 'name'.")
     if isinstance(use, Strategy) and not options:
-        return name or _default_name(type(use)), _initialised(use)
+        return name or default_name(type(use)), _initialised(use)
     cls = _find(use, folder) if isinstance(use, str) else _checked(use, repr(use))
     if name is None:
-        name = use if isinstance(use, str) and ":" not in use else _default_name(cls)
+        name = use if isinstance(use, str) and ":" not in use else default_name(cls)
     outer = _folder.set(folder)
     try:
         return name, _initialised(cls(**with_files(cls, options, folder)))
@@ -134,11 +136,8 @@ def resolve_all(
     for own_name, entry in entries:
         if _is_sweep(entry, folder):
             table = {key: value for key, value in entry.items() if key != "sweep"}
-            table = (
-                table
-                if own_name is None
-                else {"use": table.get("name")} | table | {"name": own_name}
-            )
+            if own_name is not None:
+                table = {"use": table.get("name")} | table | {"name": own_name}
             stem, found = _swept(table, entry["sweep"], folder)
             sweeps.setdefault(stem, []).extend(found)
         else:
@@ -154,16 +153,17 @@ def resolve_all(
 
 
 def _is_sweep(entry: Any, folder: Path | None) -> bool:
-    """A plug-in may have an option of that name."""
+    """Whether the entry has the key "sweep", and that is no option of its strategy."""
     if not isinstance(entry, Mapping) or "sweep" not in entry:
         return False
     use = entry.get("use", entry.get("name"))
-    return "sweep" not in getattr(
-        _find(use, folder) if isinstance(use, str) else use, "__pydantic_fields__", ()
-    )
+    found = _find(use, folder) if isinstance(use, str) else use
+    cls = found if isinstance(found, type) else type(found)
+    return "sweep" not in getattr(cls, "model_fields", ())
 
 
 def _swept(given: StrategyLike, grid: Any, folder: Path | None) -> tuple[str, dict[str, Strategy]]:
+    """The sweep's name, and a named strategy for each point of its grid."""
     if grid is None:
         name, strategy = resolve(given, folder)
         return name, {name: strategy}
@@ -174,7 +174,7 @@ def _swept(given: StrategyLike, grid: Any, folder: Path | None) -> tuple[str, di
     for label, point in grid_points(grid):
         changed = table
         for key, value in point.items():
-            if key[1:] and key[0] not in changed:  # it reaches inside an option's default
+            if len(key) > 1 and key[0] not in changed:  # it reaches inside an option's default
                 changed = changed | {key[0]: getattr(resolve(table, folder)[1], key[0], None)}
             changed = with_value(changed, key, value)
         name, strategy = resolve(changed, folder)
@@ -183,7 +183,8 @@ def _swept(given: StrategyLike, grid: Any, folder: Path | None) -> tuple[str, di
 
 
 def _initialised(strategy: Strategy) -> Strategy:
-    if not hasattr(strategy, "__pydantic_fields_set__"):
+    """The strategy, unless an __init__ of its own has left its options unset."""
+    if not hasattr(strategy, "model_fields_set"):
         raise StrategyError(
             f"{type(strategy).__name__}.__init__ does not call super().__init__(**options), and a "
             f"strategy needs no __init__ at all. {DECLARE_OPTIONS}"
@@ -192,24 +193,25 @@ def _initialised(strategy: Strategy) -> Strategy:
 
 
 def describe(strategy: Strategy) -> dict[str, Any]:
-    """A strategy's class and options, as JSON."""
+    """A strategy's class, kind, options and dimensions, as JSON."""
     cls = type(strategy)
-    options = _as_json(options_of(strategy))
-    dimensions = _as_json(cls.dimensions)
     return {
         "class": cls.__qualname__,
         "kind": kind_of(cls),
-        "options": options,
-        "dimensions": dimensions,
+        "options": describe_options(strategy),
+        "dimensions": _as_json(cls.dimensions),
     }
 
 
+def describe_options(holder: Options) -> dict[str, Any]:
+    """The options of a strategy or a score, as JSON."""
+    return dict(_as_json(options_of(holder)))
+
+
 def _as_json(value: Any) -> Any:
-    if (
-        value is None
-        or isinstance(value, str | int)
-        or (isinstance(value, float) and abs(value) < 1e308)
-    ):
+    if value is None or isinstance(value, str | int):
+        return value
+    if isinstance(value, float) and math.isfinite(value):
         return value
     if isinstance(value, Path):
         return redacted(str(value))
@@ -222,7 +224,8 @@ def _as_json(value: Any) -> Any:
     return getattr(value, "__qualname__", None) or re.sub(r" at 0x\w+", "", repr(value))
 
 
-def _default_name(cls: type[Strategy]) -> str:
+def default_name(cls: type[Strategy]) -> str:
+    """The name that the class itself declares, or else the class's name."""
     return str(vars(cls).get("name", cls.__name__))
 
 
@@ -237,12 +240,12 @@ def _find(use: str, folder: Path | None) -> type[Strategy]:
         return _checked(load_reference(use, "class", folder), use)
     if use.endswith(".py"):
         raise SettingsError(f"Name the class too, as in '{use}:MyStrategy'.")
-    if use in _shipped:
-        return _shipped[use]
+    if use in _built_in:
+        return _built_in[use]
     entries = _entry_points()
     for entry in entries:
         if entry.name == use and entry.module.startswith("twopass_strategies."):
-            return _shipped.setdefault(use, _load_entry(entry))
+            return _built_in.setdefault(use, _load_entry(entry))
         if entry.name == use:
             return _load_entry(entry)
     raise SettingsError(f"There is no strategy {use!r}. {suggest(use, (e.name for e in entries))}")

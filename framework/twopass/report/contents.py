@@ -1,71 +1,107 @@
 """What the report holds on each topic: its tables, its figures and its sentences."""
 
-from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field
 from functools import partial
 
-from twopass.report import diagnostics, figures, stock_figures, stock_topics, topics
-from twopass.report.exhibit import Exhibit
-from twopass.report.other_tables import other_tables
+from twopass.report import fit_tables, other_tables, two_pass_diagnostics, verdict_tables
+from twopass.report.figures import fits, portfolio, stocks
 from twopass.report.rendering import Drawing
-from twopass.report.section import Section
+from twopass.run_folder.section import Section
+from twopass.scoring import own
+from twopass.scoring.built_in import BUILT_IN
+from twopass.scoring.exhibit import Exhibit, Topic
+from twopass.scoring.portfolio.returns import TOPIC as PORTFOLIO
+from twopass.scoring.portfolio.targets import prediction_errors
+from twopass.scoring.sorts.scores import LONG_SHORT, SortedPortfolios
+from twopass.scoring.stocks.comparisons import TOPIC as TESTS
+from twopass.scoring.stocks.deciles import EVIDENCE
 from twopass.summary.verdict import Verdict
 
-# The tables that the topics below present. Any other is shown as it is.
-_PRESENTED = (
-    "portfolio", "metrics", "yearly", "comparisons", "confidence_set", "stock_scores", "sorts",
-    "sort_returns", "stock_comparisons", "timing_comparisons", "stock_scores_yearly",
-    "stock_scores_by_group", "stock_losses", "forecast_deciles", "cell_scores", "cell_comparisons",
-    "selection", "selection_by_history", "variables_by_history", "variables_by_factor",
-    "factor_means", "estimates", "wald_tests", "premia", "failures", *diagnostics.SHOWN,
-)  # fmt: skip
+# In the order of the page. The evidence has a place of its own, above them.
+DETAIL_TOPICS = [
+    topic
+    for topic in dict.fromkeys(
+        [
+            own.TOPIC,
+            TESTS,
+            *(scorer.topic for scorer in BUILT_IN),
+            fit_tables.SELECTION,
+            fit_tables.PREMIA,
+            two_pass_diagnostics.TOPIC,
+            other_tables.TOPIC,
+        ]
+    )
+    if topic not in (None, EVIDENCE)
+]
+# The tables that some topic presents. Any other is shown as it is declared.
+_PRESENTED = {
+    *(table.name for scorer in BUILT_IN if scorer.topic for table in scorer.tables),
+    *fit_tables.SHOWN,
+    *two_pass_diagnostics.SHOWN,
+    "failures",
+}
 
 
-@dataclass(frozen=True)
+@dataclass
 class Part:
     """One topic of one model and split, or of one comparison across them."""
 
-    tables: Sequence[Exhibit]
-    drawings: Sequence[Drawing]
-    sentences: Sequence[str]
-
-    @classmethod
-    def of(
-        cls, tables: Iterable[Exhibit], drawings: Iterable[Drawing] = (), said: Iterable[str] = ()
-    ) -> "Part":
-        return cls([table for table in tables if len(table.frame)], list(drawings), list(said))
-
-    def __bool__(self) -> bool:
-        return bool(self.tables or self.drawings or self.sentences)
+    tables: list[Exhibit] = field(default_factory=list)
+    drawings: list[Drawing] = field(default_factory=list)
+    sentences: list[str] = field(default_factory=list)
 
 
-def parts_of_verdict(verdict: Verdict) -> dict[str, Part]:
-    """What a comparison across models or splits holds."""
-    return {
-        "evidence": Part.of([stock_topics.evidence(verdict)]),
-        "tests": Part.of(stock_topics.pair_tests(verdict)),
-    }
+class Contents(dict[Topic, Part]):
+    """The parts of one chapter of the report. A topic with nothing to show has none."""
+
+    def add(
+        self,
+        topic: Topic,
+        tables: Iterable[Exhibit] = (),
+        drawings: Iterable[Drawing] = (),
+        sentences: Iterable[str] = (),
+    ) -> None:
+        part = self.get(topic, Part())
+        part.tables += [table for table in tables if len(table.frame)]
+        part.drawings += drawings
+        part.sentences += sentences
+        if part.tables or part.drawings or part.sentences:
+            self[topic] = part
 
 
-def parts_of_section(section: Section, verdict: Verdict) -> dict[str, Part]:
+def contents_of_verdict(verdict: Verdict) -> Contents:
+    """What every verdict has, also one across models or splits."""
+    contents = Contents()
+    contents.add(EVIDENCE, [verdict_tables.evidence(verdict)])
+    contents.add(TESTS, verdict_tables.pair_tests(verdict))
+    return contents
+
+
+def contents_of_section(section: Section, verdict: Verdict) -> Contents:
+    """All that the report has on one model and split."""
     if not section.strategies():
-        return {}
-    portfolio = [topics.ranking(section), *topics.accuracy(section), *topics.tests(section)]
-    return {
-        "evidence": Part.of([stock_topics.evidence(verdict)], _evidence(section)),
-        "tests": Part.of(stock_topics.pair_tests(verdict)),
-        "groups": Part.of(stock_topics.groups(section)),
-        "sorts": Part.of(stock_topics.sorts(section), _sorts(section)),
-        "portfolio": Part.of(portfolio, _portfolio(section)),
-        "selection": Part.of(topics.selection(section), _selection(section)),
-        "premia": Part.of(topics.premia(section), _premia(section)),
-        "diagnostics": Part.of(
-            diagnostics.tables(section),
-            diagnostics.drawings(section),
-            diagnostics.sentences(section),
-        ),
-        "other": Part.of(other_tables(section, apart_from=_PRESENTED), _choices(section)),
-    }
+        return Contents()
+    contents = contents_of_verdict(verdict)
+    for scorer in BUILT_IN:
+        if scorer.topic is not None:
+            contents.add(scorer.topic, scorer.exhibits(section))
+    contents.add(own.TOPIC, own.own_exhibits(section))
+    contents.add(EVIDENCE, drawings=_evidence(section))
+    contents.add(SortedPortfolios.topic, drawings=_sorts(section))
+    contents.add(PORTFOLIO, drawings=_portfolio(section))
+    contents.add(fit_tables.SELECTION, fit_tables.selection(section), _selection(section))
+    contents.add(fit_tables.PREMIA, fit_tables.premia(section), _premia(section))
+    contents.add(
+        two_pass_diagnostics.TOPIC,
+        two_pass_diagnostics.tables(section),
+        two_pass_diagnostics.drawings(section),
+        two_pass_diagnostics.sentences(section),
+    )
+    of_own_scores = {name for score in section.manifest.scores.values() for name in score.tables}
+    others = other_tables.other_tables(section, apart_from=_PRESENTED | of_own_scores)
+    contents.add(other_tables.TOPIC, others, _choices(section))
+    return contents
 
 
 def _evidence(section: Section) -> Iterator[Drawing]:
@@ -74,36 +110,37 @@ def _evidence(section: Section) -> Iterator[Drawing]:
             "cumulative-loss",
             "Telling stocks apart, over time. A rising line is beating the historical mean, and "
             "each line ends at its R².",
-            stock_figures.cumulative_loss,
+            stocks.cumulative_loss,
             ["stock_losses"],
         )
         yield Drawing(
             "deciles",
             "Returns against forecasts, by decile. A rising line ranks stocks rightly. One that "
             "is flatter than the dashed line overstates their differences.",
-            stock_figures.forecast_deciles,
+            stocks.forecast_deciles,
             ["forecast_deciles"],
         )
 
 
 def _portfolio(section: Section) -> Iterator[Drawing]:
-    """The page shows one of these figures, since all tell the same story."""
+    """The portfolio's figures. The page shows one of them, since all tell the same story."""
     saved = partial(Drawing, tables=["portfolio"], on_page=False)
-    if section.errors(None, "common")["error"].notna().sum() >= 2:
+    months = section.rows("portfolio", universe="common")
+    if prediction_errors(months, section.manifest.headline_horizon)["error"].notna().sum() >= 2:
         caption = "Squared error saved against the historical mean. A rising line is beating it."
-        yield saved("cumulative-error", caption, figures.cumulative_error, on_page=True)
-        yield saved("error-boxes", "Box plots of the prediction errors", figures.error_boxes)
-        yield saved("yearly-r2", "R², cumulated by year", figures.yearly_r2)
+        yield saved("cumulative-error", caption, portfolio.cumulative_error, on_page=True)
+        yield saved("error-boxes", "Box plots of the prediction errors", portfolio.error_boxes)
+        yield saved("yearly-r2", "R², cumulated by year", portfolio.yearly_r2)
     for number, name in enumerate(section.strategies(), 1):
         if section.rows("portfolio", strategy=name)["n_assets"].any():
-            draw = partial(figures.forecast_parts, strategy=name)
+            draw = partial(portfolio.forecast_parts, strategy=name)
             yield saved(f"forecast-{number}", f"{name}: predicted and realised", draw)
 
 
 def _sorts(section: Section) -> Iterator[Drawing]:
-    for weighting in section.rows("sorts", portfolio="long-short")["weighting"].unique():
+    for weighting in section.rows("sorts", portfolio=LONG_SHORT)["weighting"].unique():
         caption = f"Top less bottom quantile, with {weighting} weights, after costs."
-        draw = partial(figures.long_short, weighting=weighting)
+        draw = partial(portfolio.long_short, weighting=weighting)
         yield Drawing(f"long-short-{weighting}", caption, draw, ["sort_returns"])
 
 
@@ -111,14 +148,14 @@ def _selection(section: Section) -> Iterator[Drawing]:
     selecting = section.strategies("variables_by_factor")
     for number, name in enumerate(selecting, 1):
         caption = f"{name}: the variables in each factor's loading."
-        draw = partial(figures.selection_heat_map, strategy=name)
+        draw = partial(fits.selection_heat_map, strategy=name)
         yield Drawing(f"heat-map-{number}", caption, draw, ["variables_by_factor"])
     if section.rows("selection")["train_end"].nunique() > 1:
-        for measure in figures.MEASURES if selecting else ["n_kept"]:
+        for measure in fits.MEASURES if selecting else ["n_kept"]:
             yield Drawing(
                 f"refits-{measure.replace('_', '-')}",
-                f"{figures.MEASURES[measure]}, over the refits.",
-                partial(figures.selection_over_refits, measure=measure),
+                f"{fits.MEASURES[measure]}, over the refits.",
+                partial(fits.selection_over_refits, measure=measure),
                 ["selection"],
                 on_page=measure in ("time_invariant_pct", "n_kept"),
             )
@@ -128,13 +165,15 @@ def _premia(section: Section) -> Iterator[Drawing]:
     by_factor = section.rows("premia").groupby("factor", sort=False)
     for number, (factor, rows) in enumerate(by_factor, 1):
         band = next(iter(rows.loc[rows["low"].notna(), "strategy"]), None)
-        caption = f"The premium of {factor}{f', with the pointwise band of {band}' * bool(band)}."
-        draw = partial(figures.premia, factor=factor, band=band)
+        caption = f"The premium of {factor}."
+        if band is not None:
+            caption = f"The premium of {factor}, with the pointwise band of {band}."
+        draw = partial(fits.premia, factor=factor, band=band)
         yield Drawing(f"premia-{number}", caption, draw, ["premia"])
 
 
 def _choices(section: Section) -> Iterator[Drawing]:
     for number, name in enumerate(section.strategies("choices"), 1):
         caption = f"{name}: the candidate that won at each refit."
-        draw = partial(stock_figures.choices, strategy=name)
+        draw = partial(fits.choices, strategy=name)
         yield Drawing(f"choices-{number}", caption, draw, ["choices"])

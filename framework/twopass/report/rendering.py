@@ -25,8 +25,9 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from PIL import Image
 
-from twopass.report import style
-from twopass.report.section import Section
+from twopass.report.figures import style
+from twopass.run_folder.manifest import Manifest
+from twopass.run_folder.section import Section, Tables
 from twopass.results.run import Run
 from twopass.storage import Location
 
@@ -63,31 +64,43 @@ class Rendered:
 class Extract(Run):
     """As much of a run as one figure needs, which is little to send to a worker."""
 
-    def __init__(self, manifest: Mapping[str, Any], tables: Mapping[str, pd.DataFrame]) -> None:
-        self.manifest, self.tables = manifest, tables
+    def __init__(self, manifest: Manifest, tables: Tables, model: str, split: str) -> None:
+        self._manifest = manifest
+        self.tables = tables
+        self.model = model
+        self.split = split
 
     @classmethod
     def of(cls, section: Section, drawing: Drawing) -> "Extract":
-        manifest = section.run.manifest
-        settings = {key: manifest[key] for key in ("data", "models", "splits", "scoring")}
-        settings["strategies"] = dict.fromkeys(manifest["strategies"])
-        return cls(settings, {name: section.rows(name) for name in drawing.tables})
+        manifest = section.manifest.model_copy(update={"cells": (), "tables": {}})
+        tables = {name: section.rows(name) for name in drawing.tables}
+        return cls(manifest, tables, section.model, section.split)
+
+    def users_text(self) -> str:
+        """All the user's names that a figure may show."""
+        manifest = self._manifest
+        variables = (name for names in vars(manifest.models[self.model]).values() for name in names)
+        title = manifest.title_of(self.model, self.split)
+        return " ".join([title, *manifest.strategies, *variables])
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Extract, (self.manifest, self.tables)
+        return Extract, (self._manifest, self.tables, self.model, self.split)
 
     def __repr__(self) -> str:
         return f"<Extract of {', '.join(self.tables)}>"
 
 
 def inputs_of(section: Section, drawing: Drawing) -> str:
-    """All that the figure depends on, in short."""
-    manifest = section.run.manifest
-    tables = [manifest["tables"].get(name, {}).get("sha256") for name in drawing.tables]
+    """A text that changes with anything that the figure depends on."""
+    manifest = section.manifest
     # Release 1.0's folders lack the newer tables, which follow from their forecasts.
-    sources = [digest or manifest["finished"] for digest in tables]
-    settings = Extract.of(section, drawing).manifest
-    return json.dumps([_revision(), settings, section.title, drawing.caption, sources])
+    sources = [
+        manifest.tables[name].sha256 if name in manifest.tables else manifest.finished
+        for name in drawing.tables
+    ]
+    settings = manifest.model_dump_json(include={"data", "models", "splits", "scoring"})
+    names = list(manifest.strategies)
+    return json.dumps([_revision(), settings, names, section.title, drawing.caption, sources])
 
 
 def digest_on_disk(inputs: str, folder: Location, name: str) -> str | None:
@@ -96,17 +109,16 @@ def digest_on_disk(inputs: str, folder: Location, name: str) -> str | None:
     return _digest(inputs, png, pdf) if png and pdf else None
 
 
-def render(
-    section: Section, drawing: Drawing, inputs: str, folder: Location, name: str
-) -> Rendered:
+def render(extract: Extract, drawing: Drawing, inputs: str, folder: Location, name: str) -> Rendered:
     """Write the figure into the folder, as PNG and PDF."""
     png, pdf, light = io.BytesIO(), io.BytesIO(), io.BytesIO()
     with _drawing, matplotlib.rc_context(_default_style()), warnings.catch_warnings():
         warnings.simplefilter("ignore")  # such as a glyph that no font has
-        matplotlib.rcParams["font.family"] = style.font_families(section.names)
+        matplotlib.rcParams["font.family"] = style.font_families(extract.users_text())
         figure = Figure(figsize=style.SIZE, dpi=_DPI)
-        canvas, ax = FigureCanvasAgg(figure), figure.add_axes((0.14, 0.22, 0.83, 0.69))
-        drawing.draw(section.run, model=section.model, split=section.split, ax=ax)
+        canvas = FigureCanvasAgg(figure)
+        ax = figure.add_axes((0.14, 0.22, 0.83, 0.69))
+        drawing.draw(extract, model=extract.model, split=extract.split, ax=ax)
         _lay_out(figure, ax, canvas.get_renderer())
         canvas.draw()
         size = canvas.get_width_height()
@@ -137,11 +149,10 @@ def _lay_out(figure: Figure, ax: Axes, renderer: Any) -> None:
     beside = _PAD + max((size(text, "width") for text in _fix_ticks(ax.yaxis)), default=0)
     left = beside + size(ax.yaxis.label, "width") + _PAD / 2
     right = 0.85 * _DPI if ax.child_axes else 3 * _PAD
-    offset = bool(ax.yaxis.get_major_formatter().get_offset())
-    title = ax.set_title(
-        ax.get_title("left"), loc="left", size="medium", y=1.0, pad=6 + 10 * offset
-    )
-    top = size(title, "height") + _PAD * (1 + 2 * offset)
+    has_offset = bool(ax.yaxis.get_major_formatter().get_offset())  # such as "1e-5", above the axis
+    pad = 16 if has_offset else 6
+    title = ax.set_title(ax.get_title("left"), loc="left", size="medium", y=1.0, pad=pad)
+    top = size(title, "height") + (3 * _PAD if has_offset else _PAD)
     bottom = below + size(ax.xaxis.label, "height") + _PAD / 2
     if legend := ax.get_legend():
         legend.set_loc("lower center")
@@ -160,7 +171,8 @@ def _lay_out(figure: Figure, ax: Axes, renderer: Any) -> None:
 
 def _fix_ticks(axis: Axis) -> list[Any]:
     """Keep the ticks that the axis has now, and return their labels."""
-    places, formatter = axis.get_majorticklocs(), axis.get_major_formatter()
+    places = axis.get_majorticklocs()
+    formatter = axis.get_major_formatter()
     low, high = sorted(axis.get_view_interval())
     slack = 1e-10 * (high - low)
     labelled = zip(places, formatter.format_ticks(list(places)), strict=True)
@@ -175,14 +187,14 @@ def _fix_ticks(axis: Axis) -> list[Any]:
 
 @cache
 def _default_style() -> dict[Any, Any]:
-    """Whatever the user's own settings, a report looks the same."""
+    """Matplotlib's default settings, so that a report looks the same whatever the user's are."""
     with matplotlib.style.context("default"):
         return {key: value for key, value in dict.items(matplotlib.rcParams) if key != "backend"}
 
 
 @cache
 def _revision() -> str:
-    sources = sorted(Path(__file__).parent.glob("*.py"))
+    sources = sorted(Path(__file__).parent.rglob("*.py"))
     return _digest(matplotlib.__version__, *(path.read_bytes() for path in sources))
 
 

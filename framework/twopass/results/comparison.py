@@ -33,10 +33,8 @@ class Comparison:
 
     def summary(self) -> str:
         """The verdict on each period that cells share, its evidence and its limits, as text."""
-        verdicts, lines = (
-            self._verdicts(),
-            ["Verdict. A cell is named strategy [run, model, split]."],
-        )
+        verdicts = self._verdicts()
+        lines = ["Verdict. A cell is named strategy [run, model, split]."]
         for verdict in verdicts:
             lines += ["", *verdict.lines()]
         lines += ["", method_note()]

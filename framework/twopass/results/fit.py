@@ -2,35 +2,28 @@
 
 import html
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from functools import cached_property
-from types import MappingProxyType
-from typing import Any
+from types import Iterator, MappingProxyType
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from twopass.contract.data import Variables
-from twopass.contract.status import is_kept
+from twopass.contract.status import describe_status, is_kept
 from twopass.contract.strategies import Arrays
 from twopass.engine.planning.splits import Model, variables_of
 from twopass.engine.sample import Sample
 from twopass.errors import DataError, StrategyError, TwopassWarning
 from twopass.panel.schema import conform, labels_of
-from twopass.results import fit_summary
 from twopass.results.fit_arrays import labelled_arrays
 from twopass.run_folder.fit_store import Record
-from twopass.text import Text
-from twopass.two_pass import estimates as inference
-from twopass.two_pass.diagnostic_tables import (
-    HIGH_NOISE,
-    diagnostic_table,
-    eigenvalue_table,
-    noise_note,
-)
-from twopass.two_pass.model import history, premia
-from twopass.two_pass.model.regressors import Regressors, intercepts_and_loadings
+from twopass.text import Text, counted, plain_table
+from twopass.two_pass.fit import SUMMARISED_TABLES, TwoPassFit
+
+_ROWS_SHOWN = 20
 
 
 class Fit:
@@ -73,12 +66,14 @@ class Fit:
         self.tables = dict(tables)
         self.converged = bool(record.converged)
         self.iterations = int(record.iterations)
-        self._is_two_pass = is_two_pass
         self._sample = Sample(window, variables)
         self.train = (str(self._sample.time[0]), str(self._sample.time[-1]))
-        self._months = len(self._sample.time)
-        self._dimensions, self._variables = dimensions, variables
-        self._record, self._fitted = record, fitted
+        self._dimensions = dimensions
+        self._variables = variables
+        self._record = record
+        self._fitted = fitted
+        estimates = TwoPassFit(record.shared, fitted, variables, len(self._sample.time))
+        self._estimates = estimates if is_two_pass and estimates.has_second_pass else None
         self._assets = np.array(assets, dtype=object)
 
     @cached_property
@@ -97,8 +92,8 @@ class Fit:
             "characteristic": variables.characteristics,
             "term": ("const", *variables.instruments),
         }
-        if self._is_two_pass:
-            labels["regressor"] = self._regressors.names
+        if self._estimates is not None:
+            labels["regressor"] = self._estimates.regressors.names
         return labelled_arrays(self._record, self._fitted, self._dimensions, labels)
 
     @property
@@ -120,19 +115,17 @@ class Fit:
     @property
     def F(self) -> xr.DataArray:
         """The slopes of the factors' expected returns, (factor, term), before any floor."""
-        return self._by_term("F", self._two_pass()["F"])
+        return self._two_pass().factor_means()
 
     @property
     def nu(self) -> xr.DataArray:
         """The gap Lambda - F, (factor, term). With constant loadings, all but "const" is zero."""
-        return self._by_term("nu", premia.nu_matrix(self._two_pass()))
+        return cast(xr.DataArray, self._two_pass().nu("nu"))
 
     @property
     def nu_unbiased(self) -> xr.DataArray | None:
         """nu less its bias to first order, (factor, term); None after a penalised first pass."""
-        if "nu_unbiased" not in self._two_pass():
-            return None
-        return self._by_term("nu_unbiased", premia.nu_matrix(self._two_pass(), "nu_unbiased"))
+        return self._two_pass().nu("nu_unbiased")
 
     @property
     def Lambda(self) -> xr.DataArray:
@@ -146,28 +139,25 @@ class Fit:
         It is None where the row `noise-share` of `diagnostics` has no result, and says why. It
         warns if `noise_share` is above a half, for it is then noisier than `nu`.
         """
-        if not self._has_correction():
-            return None
-        return self._by_term("nu_corrected", premia.nu_matrix(self._two_pass(), "nu_corrected"))
+        self._warn_of_noise()
+        return self._two_pass().nu("nu_corrected")
 
     @property
     def Lambda_corrected(self) -> xr.DataArray | None:
         """The slopes of the risk premia that follow from `nu_corrected`, (factor, term)."""
-        if not self._has_correction():
-            return None
-        nu = premia.nu_matrix(self._two_pass(), "nu_corrected")
-        return self._by_term("Lambda_corrected", nu + self._two_pass()["F"])
+        self._warn_of_noise()
+        nu = self._two_pass().nu("nu_corrected")
+        return None if nu is None else (nu + self.F).rename("Lambda_corrected")
 
     @property
     def noise_share(self) -> float | None:
         """The largest share of noise in the spread of the loadings; None as for `nu_corrected`."""
-        shares = self._two_pass().get("noise_shares")
-        return None if shares is None else float(shares[0])
+        return self._two_pass().noise_share()
 
     @property
     def corrected_estimates(self) -> pd.DataFrame:
         """A table of `nu_corrected` and `Lambda_corrected` with standard errors; empty if None."""
-        return inference.corrected_estimates(self._two_pass(), self._variables, self._months)
+        return self._two_pass().corrected_estimates()
 
     @property
     def diagnostics(self) -> pd.DataFrame:
@@ -177,22 +167,22 @@ class Fit:
         count of omitted factors and the noise share. Each has a `statistic`, a label `trust` and a
         `note` on what it means, or on why it has no result. The three tests have a `p_value`.
         """
-        return diagnostic_table(self._two_pass())
+        return self._two_pass().diagnostics()
 
     @property
     def omitted_factors(self) -> pd.DataFrame:
         """A table of the residuals' first eigenvalues, beside the threshold for a factor."""
-        return eigenvalue_table(self._two_pass())
+        return self._two_pass().omitted_factors()
 
     @property
     def estimates(self) -> pd.DataFrame:
         """A table of F, nu and Lambda, with standard errors and a label `interval` for each."""
-        return inference.estimates(self._two_pass(), self._variables, self._months)
+        return self._two_pass().estimates()
 
     @property
     def wald_tests(self) -> pd.DataFrame:
         """A table of tests that each factor's premium is constant, and that all are."""
-        return inference.wald_tests(self._two_pass(), self._variables, self._months)
+        return self._two_pass().wald_tests()
 
     def premia(self, panel: xr.Dataset | None = None, *, corrected: bool = False) -> xr.Dataset:
         """The factors' expected returns and risk premia, month by month.
@@ -204,43 +194,36 @@ class Fit:
         Returns:
             `factor_mean`, `premium` (lambda_t) and its 95% band `low` and `high`: (time, factor).
         """
-        if corrected and not self._has_correction():
-            note = self.diagnostics.set_index("test").loc["noise-share", "note"]
-            raise StrategyError(f"{self.strategy!r} has no corrected premia. {note}")
+        estimates = self._two_pass()
+        if corrected:
+            if self.noise_share is None:
+                note = self.diagnostics.set_index("test").loc["noise-share", "note"]
+                raise StrategyError(f"{self.strategy!r} has no corrected premia. {note}")
+            self._warn_of_noise()
         sample = self._sample if panel is None else self._sample_of(conform(panel))
-        inputs = self._two_pass(), self._variables, self._months, sample.time, sample.instruments
-        path = inference.premium_path(*inputs, corrected=corrected)
-        shape, names = (len(sample.time), -1), list(inference.PATH_COLUMNS)[2:]
-        return xr.Dataset(
-            {name: (("time", "factor"), path[name].to_numpy().reshape(shape)) for name in names},
-            {"time": sample.time.astype("datetime64[ns]"), "factor": self.F["factor"]},
-        )
+        return estimates.premia(sample.time, sample.instruments, corrected=corrected)
 
     def loadings(self, panel: xr.Dataset) -> xr.DataArray:
         """The loadings b_t, (time, asset, factor), of the panel's assets that the fit knows.
 
         They are NaN where an asset is not kept or cannot be forecast.
         """
-        shared, panel = self._two_pass(), conform(panel)
+        estimates = self._two_pass()
+        panel = conform(panel)
         positions = pd.Index(self._assets).get_indexer(labels_of(panel, "asset"))
-        if (positions < 0).all():
+        if not (known := positions >= 0).any():
             raise DataError("The panel has none of the fit's assets.")
-        panel, positions = panel.isel(asset=positions >= 0).compute(), positions[positions >= 0]
-        sample, regressors = self._sample_of(panel), self._regressors
-        terms = premia.terms_of(sample.instruments, shared)[:, : len(regressors.terms)]
-        characteristics = sample.characteristics[:, :, : len(regressors.characteristics)]
-        fitted = {name: values[positions] for name, values in self._fitted.items()}
-        values = np.empty((len(terms), len(positions), len(regressors.factors)))
-        for row, drivers in enumerate(zip(terms, characteristics, strict=True)):
-            coefficients = history.coefficients_in_use(regressors, fitted, *drivers)
-            values[row] = intercepts_and_loadings(regressors, coefficients, *drivers)[1]
+        panel = panel.isel(asset=known).compute()
+        positions = positions[known]
+        sample = self._sample_of(panel)
+        values = estimates.loadings(positions, sample.instruments, sample.characteristics)
         values[~(sample.forecastable & is_kept(self._record.status[positions]))] = np.nan
         coords = {"time": panel["time"], "asset": panel["asset"], "factor": self.F["factor"]}
         return xr.DataArray(values, coords, list(coords), "loadings")
 
     def summary(self) -> str:
         """The fit as text: its assets, estimates with their uncertainty, tests and diagnostics."""
-        return Text("\n".join(fit_summary.lines(self, self._record, self._is_two_pass)))
+        return Text("\n".join(self._summary_lines()))
 
     def __repr__(self) -> str:
         kept = f"{is_kept(self._record.status).sum():,} of {len(self._assets):,} assets kept"
@@ -249,28 +232,47 @@ class Fit:
     def _repr_html_(self) -> str:
         return f"<pre>{html.escape(self.summary())}</pre>"
 
-    def _two_pass(self) -> Arrays:
-        if not self._is_two_pass:
+    def _two_pass(self) -> TwoPassFit:
+        if self._estimates is None:
             raise StrategyError(
                 f"{self.strategy!r} is no two-pass strategy. See the fit's `arrays`."
             )
-        return self._record.shared
+        return self._estimates
 
-    def _has_correction(self) -> bool:
-        """It also warns the caller's caller of a noisy one."""
-        share = self.noise_share
-        if share is not None and share > HIGH_NOISE:
-            warnings.warn(noise_note(share), TwopassWarning, stacklevel=3)
-        return share is not None
+    def _warn_of_noise(self) -> None:
+        """Warn the user, who called a method that called this, if the correction is noisy."""
+        if message := self._two_pass().noise_warning():
+            warnings.warn(message, TwopassWarning, stacklevel=3)
 
-    @cached_property
-    def _regressors(self) -> Regressors:
-        full = Regressors(**vars(self._variables))
-        conditional = self._fitted["coefficients"].shape[1] == full.size
-        return full if conditional else Regressors(factors=full.factors)
-
-    def _by_term(self, name: str, values: np.ndarray) -> xr.DataArray:
-        return self.arrays["F"].copy(data=values.copy()).rename(name)
+    def _summary_lines(self) -> Iterator[str]:
+        record = self._record
+        yield f"{self.strategy}, trained on {self.train[0]} to {self.train[1]}"
+        yield f"Assets: {describe_status(record.status[record.months > 0])}"
+        iterations = counted(self.iterations, "iteration")
+        if not self.converged:
+            yield f"Not converged: it stopped at its limit of {iterations}."
+        elif self.iterations:
+            yield f"Converged in {iterations}."
+        summarised: frozenset[str] = frozenset()
+        if self._estimates is None:
+            yield f"Arrays: {', '.join(map(str, self.arrays))}"
+        else:
+            yield from self._estimates.summary_lines()
+            summarised = SUMMARISED_TABLES
+        for name, table in self.tables.items():
+            if len(table) and name not in summarised:
+                yield from _first_rows(name, table)
 
     def _sample_of(self, panel: xr.Dataset) -> Sample:
         return Sample(panel, variables_of(Model(**vars(self._variables)), panel, self.strategy))
+
+
+def _first_rows(name: str, table: pd.DataFrame) -> Iterator[str]:
+    formats = {
+        column: ".5g" if values.dtype.kind == "f" else ".0f"
+        for column, values in table.items()
+        if values.dtype.kind in "fiu"
+    }
+    yield from ("", name, plain_table(table.head(_ROWS_SHOWN), formats))
+    if (more := len(table) - _ROWS_SHOWN) > 0:
+        yield f"... and {counted(more, 'more row')} in fit.tables[{name!r}]"

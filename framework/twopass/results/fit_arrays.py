@@ -1,7 +1,7 @@
 """The arrays of a fit as one labelled dataset, in which no name hides another."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -10,7 +10,12 @@ from twopass.contract.status import STATUS_NAMES
 from twopass.contract.strategies import Arrays
 from twopass.run_folder.fit_store import Record
 
-_Key = tuple[str, str]  # "asset" or "shared", which is also the prefix; and the stored name
+
+class _Key(NamedTuple):
+    """A stored array. Its kind, "asset" or "shared", is also the prefix that it may get."""
+
+    kind: str
+    name: str
 
 
 def labelled_arrays(
@@ -20,17 +25,18 @@ def labelled_arrays(
     labels: Mapping[str, Any],
 ) -> xr.Dataset:
     """Every stored array, under its own name or, where that is taken, with a prefix."""
-    stored = {("asset", name): values for name, values in fitted.items() if name != "status"}
-    stored |= {("shared", name): values for name, values in record.shared.items()}
+    stored = {_Key("asset", name): values for name, values in fitted.items() if name != "status"}
+    stored |= {_Key("shared", name): values for name, values in record.shared.items()}
     sizes = {dim: len(values) for dim, values in labels.items()}
     axes = {key: _axes(key, values.shape, dimensions, sizes) for key, values in stored.items()}
     used = {"asset", *(dim for dims in axes.values() for dim in dims)}
-    taken, names = {"status", "months", *used}, dict[_Key, str]()
+    taken = {"status", "months", *used}
+    names: dict[_Key, str] = {}
     for key in stored:
         # An array that is declared along its own name labels that axis.
-        labels_an_axis = axes[key] == [key[1]] and key[1] not in labels
-        if key[1] not in names.values() and (labels_an_axis or key[1] not in taken):
-            names[key] = key[1]
+        labels_an_axis = axes[key] == [key.name] and key.name not in labels
+        if key.name not in names.values() and (labels_an_axis or key.name not in taken):
+            names[key] = key.name
     taken.update(names.values())
     for key in sorted(stored.keys() - names.keys()):
         prefix, name = key
@@ -52,7 +58,8 @@ def _axes(
     sizes: dict[str, int],
 ) -> list[str]:
     """The declared names that suit the shape, else `<name>_<axis>`. It adds them to `sizes`."""
-    (kind, name), dims = key, list[str]()
+    kind, name = key
+    dims: list[str] = []
     declared = dimensions.get(name, ())
     for axis, length in enumerate(shape):
         dim = declared[axis] if axis < len(declared) else f"{name}_{axis}"
@@ -60,6 +67,7 @@ def _axes(
             dim = "asset"
         fallback = f"{name}_{axis}"
         while dim in (*dims, "status", "months") or sizes.setdefault(dim, length) != length:
-            dim, fallback = fallback, f"{kind}_{fallback}"
+            dim = fallback
+            fallback = f"{kind}_{fallback}"
         dims.append(dim)
     return dims

@@ -8,15 +8,19 @@ from typing import Any
 import pandas as pd
 import xarray as xr
 
-from twopass.errors import SettingsError, suggest
+from twopass.errors import SettingsError
+from twopass.results.catalogue import TABLES
+from twopass.results.earlier_tables import CompletedTables
 from twopass.results.fit import Fit
 from twopass.results.stored_fits import read_fit
 from twopass.results.stored_forecasts import open_forecasts
-from twopass.results.stored_scores import Release1Tables
-from twopass.run_folder.folder import Manifest, RunFolder
+from twopass.run_folder.earlier_releases import parse_manifest
+from twopass.run_folder.finished import FinishedForecasts
+from twopass.run_folder.folder import RunFolder
+from twopass.run_folder.manifest import one_of
+from twopass.run_folder.section import Section
 from twopass.storage import Location, PathLike
 from twopass.summary import headline
-from twopass.summary.verdict import is_from_release_1
 
 
 class Run:
@@ -31,13 +35,22 @@ class Run:
         >>> scores = run.tables["stock_scores"][["strategy", "r2_cross_section"]]
     """
 
-    def __init__(self, folder: RunFolder, manifest: Manifest) -> None:
-        self._folder = folder
+    def __init__(self, folder: RunFolder, manifest: Mapping[str, Any]) -> None:
         self.folder: str = folder.location.url
         self.manifest: Mapping[str, Any] = manifest
-        self.tables: Mapping[str, pd.DataFrame] = MappingProxyType(folder.read_tables(manifest))
-        if is_from_release_1(manifest):
-            self.tables = Release1Tables(self.tables, folder, manifest)
+        self._folder = folder
+        self._manifest = parse_manifest(manifest)
+        stored = folder.read_tables(self._manifest)
+        self._forecasts = FinishedForecasts(folder, self._manifest, stored["portfolio"])
+        # A table that is younger than the run comes back empty, unless it can be computed.
+        younger = {
+            name: self._manifest.with_in_sample(table.empty())
+            for name, table in TABLES.items()
+            if name not in stored
+        }
+        self.tables: Mapping[str, pd.DataFrame] = MappingProxyType(stored | younger)
+        if self._manifest.is_from_release_1_0 and "stock_comparisons" in younger:
+            self.tables = CompletedTables(self.tables, self._forecasts)
 
     @property
     def portfolio(self) -> pd.DataFrame:
@@ -66,8 +79,8 @@ class Run:
 
     @property
     def forecasts(self) -> xr.DataArray:
-        """Lazy, (model, split, strategy, time, asset); NaN where there is no forecast."""
-        return open_forecasts(self._folder, self.manifest)
+        """The forecasts as a lazy array, (model, split, strategy, time, asset), NaN if none."""
+        return open_forecasts(self._folder, self._manifest)
 
     def fit(
         self,
@@ -85,15 +98,13 @@ class Run:
             split: Needed if the run has several.
             train_end: The last training month, as "YYYY-MM". By default, the split's last fit.
         """
-        name = [
-            self._one(k, v)
-            for k, v in (("models", model), ("splits", split), ("strategies", strategy))
-        ]
-        return read_fit(self._folder, self.manifest, self.tables, name, train_end)
+        section = self._section(model, split)
+        name = section.model, section.split, one_of("strategies", self._manifest.strategies, strategy)
+        return read_fit(self._folder, self._manifest, self.tables, name, train_end)
 
     def summary(self) -> str:
         """The verdict on each model and split, its warnings, evidence and limits, as text."""
-        return headline.summary(self.tables, self.manifest)
+        return headline.summary(self.tables, self._manifest)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Run, (self._folder, dict(self.manifest))
@@ -107,16 +118,13 @@ class Run:
         )
 
     def _repr_html_(self) -> str:
-        return headline.notebook_view(self.tables, self.manifest)
+        return headline.notebook_view(self.tables, self._manifest)
 
-    def _one(self, kind: str, name: str | None) -> str:
-        known = list(self.manifest[kind])
-        if name is None and len(known) == 1:
-            return str(known[0])
-        if name not in known:
-            problem = "has several" if name is None else f"has no {name!r} among its"
-            raise SettingsError(f"The run {problem} {kind}. {suggest(name or '', known)}")
-        return str(name)
+    def _section(self, model: str | None, split: str | None) -> Section:
+        """One model and split, which need naming only if the run has several."""
+        manifest = self._manifest
+        model = one_of("models", manifest.models, model)
+        return Section(manifest, self.tables, model, one_of("splits", manifest.splits, split))
 
 
 def open_run(folder: PathLike) -> Run:

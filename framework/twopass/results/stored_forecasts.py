@@ -1,31 +1,28 @@
 """The forecasts of a run folder, as one lazy array."""
 
-from collections.abc import Mapping
-from typing import Any
-
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from twopass.engine.forecasting.writer import MONTHS_IN_CHUNK, split_location
-from twopass.panel.store import open_dataset, reading
+from twopass.panel.store import open_dataset
 from twopass.run_folder.folder import RunFolder
+from twopass.run_folder.forecasts import MONTHS_IN_CHUNK, split_location
+from twopass.run_folder.manifest import Manifest
+from twopass.storage import reading
 
 
-def open_forecasts(folder: RunFolder, manifest: Mapping[str, Any]) -> xr.DataArray:
-    """Each chunk that is read later is this run's, or raises `StorageError`."""
+def open_forecasts(folder: RunFolder, manifest: Manifest) -> xr.DataArray:
+    """All splits' forecasts. A chunk that is read later is this run's, or raises `StorageError`."""
     folder.check_unchanged(manifest)
-    splits = list(manifest["splits"])
+    splits = list(manifest.splits)
     parts = []
     for index in range(len(splits)):
         place = split_location(folder.forecasts, index)
         with reading(place):
             parts.append(open_dataset(place, chunks={})["forecast"])
     folder.check_unchanged(manifest)  # so the versions that were just opened are this run's
-    first, last = (
-        min(p["time"].values[0] for p in parts),
-        max(p["time"].values[-1] for p in parts),
-    )
+    first = min(part["time"].values[0] for part in parts)
+    last = max(part["time"].values[-1] for part in parts)
     time = pd.date_range(first, last, freq="MS").as_unit("ns")
     # Padding keeps Dask's chunks; aligning on the labels would shatter them.
     for index, part in enumerate(parts):

@@ -14,6 +14,7 @@ _KINDS = {"b": "bool", "i": "int64", "u": "int64", "f": "float64"}
 
 
 def as_text(value: object) -> object:
+    """The value, with an apostrophe in front if it is text that could pass for a formula."""
     return f"'{value}" if isinstance(value, str) and value.lstrip(" ").startswith(_RISKY) else value
 
 
@@ -26,6 +27,7 @@ def column_types(table: pd.DataFrame, declared: Mapping[str, str] | None = None)
 
 
 def to_csv(table: pd.DataFrame) -> bytes:
+    """The content of a table's CSV file."""
     safe = table.copy()
     for i, (_, column) in enumerate(table.items()):
         if column.dtype.kind == "b":
@@ -40,6 +42,7 @@ def to_csv(table: pd.DataFrame) -> bytes:
 
 
 def from_csv(content: bytes, types: Mapping[str, str]) -> pd.DataFrame:
+    """The table that `to_csv` wrote, whose columns have these types."""
     # Arrow's parser gives back the very same floats; older pandas loses the last digit.
     kinds = {as_text(name): "string" if kind == "text" else kind for name, kind in types.items()}
     table = csv.read_csv(

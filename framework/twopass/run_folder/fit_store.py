@@ -7,7 +7,7 @@ finished. Every chunk is written in one step and carries a checksum.
 """
 
 import json
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -20,14 +20,14 @@ from twopass.run_folder.chunks import read_chunk, write_chunk, write_metadata
 from twopass.storage import AccessError, Location, reading
 from twopass.storage.datasets import mark_as_group
 
-Layout = list[list[Any]]  # name, dtype, shape of one row
+Layout = list[list[Any]]  # as it is stored: each array's name, its type, and the shape of one row
 
 _EXACT_BITS = 53  # of a float64
 
 
 @dataclass(frozen=True)
 class Record:
-    """A fit, without its arrays by asset."""
+    """A fit, without its arrays by asset. It is stored last, and marks the fit as finished."""
 
     shared: Arrays
     status: np.ndarray  # (n,)
@@ -47,16 +47,15 @@ class FitStore:
 
     def read_fitted(self, key: str, assets_key: str, record: Record, block: int) -> Arrays:
         """A block's first pass, with the arrays that later rounds have changed."""
-        first = self.read_block(assets_key, block)
-        return {
-            **first,
-            **(self.read_block(updates_key(key), block) if block in record.updated else {}),
-        }
+        fitted = dict(self.read_block(assets_key, block))
+        if block in record.updated:
+            fitted |= self.read_block(updates_key(key), block)
+        return fitted
 
     def read_all(
         self, key: str, assets_key: str, record: Record, slices: Sequence[slice]
     ) -> dict[str, np.ndarray]:
-        """The arrays of all assets."""
+        """A fit's arrays by asset, joined over all the blocks."""
         blocks = {i: self.read_fitted(key, assets_key, record, i) for i in record.blocks}
         like = next((blocks[i] for i in (*record.updated, *blocks)), {})
         arrays = blank_rows(like, slices[-1].stop)
@@ -112,10 +111,12 @@ class ZarrFits(FitStore):
         return self
 
     def begun(self) -> set[str]:
+        """The keys of the fits whose record is there, whole or not."""
         return set((self.location / "shared").names())
 
     def write_block(self, key: str, block: int, arrays: Arrays) -> None:
-        rows, place = _pack(arrays), self.location / "assets" / key
+        rows = _pack(arrays)
+        place = self.location / "assets" / key
         chunks = (self.chunk_size, rows.shape[1])
         try:
             layout = _metadata(place)[0]["layout"]
@@ -147,7 +148,8 @@ class ZarrFits(FitStore):
         arrays = {f"shared/{name}": values for name, values in record.shared.items()}
         arrays |= {"status": record.status, "months": record.months}
         one_row = {name: np.asarray(values)[None] for name, values in arrays.items()}
-        row, place = _pack(one_row), self.location / "shared" / key
+        row = _pack(one_row)
+        place = self.location / "shared" / key
         rest = {k: v for k, v in vars(record).items() if k not in ("shared", "status", "months")}
         write_metadata(place, row.shape, row.shape, {"layout": layout_of(one_row), **rest})
         write_chunk(place, (0, 0), row, row.shape)
@@ -158,34 +160,35 @@ class ZarrFits(FitStore):
         with reading(place):
             row = _unpack(read_chunk(place, (0, 0), chunks), attributes.pop("layout"))
             arrays = {name: values[0, ...] for name, values in row.items()}
-            status, months = arrays.pop("status"), arrays.pop("months")
+            status = arrays.pop("status")
+            months = arrays.pop("months")
             shared = {name.removeprefix("shared/"): values for name, values in arrays.items()}
             return Record(shared, status, months, **attributes)
 
-    def sound_keys(self, keys: Iterable[tuple[str, str, bool]]) -> list[str]:
-        """Of (key, assets key, whether to read the blocks), those whose every file is sound."""
-        sound = []
-        for key, assets_key, has_blocks in keys:
-            try:
-                record = self.read_record(key)
-                for block in record.blocks if has_blocks else ():
+    def is_sound(self, key: str, assets_key: str | None) -> bool:
+        """Whether a fit's record is there and whole; with `assets_key`, its blocks too."""
+        try:
+            record = self.read_record(key)
+            if assets_key is not None:
+                for block in record.blocks:
                     self.read_fitted(key, assets_key, record, block)
-            except AccessError:
-                raise
-            except StorageError:
-                continue
-            sound.append(key)
-        return sound
+        except AccessError:
+            raise
+        except StorageError:
+            return False
+        return True
 
 
 Fits = MemoryFits | ZarrFits
 
 
 def updates_key(key: str) -> str:
+    """The key of the arrays by asset that a fit's rounds have changed."""
     return f"{key}-updated"
 
 
 def layout_of(arrays: Arrays) -> Layout:
+    """What must be the same for the arrays of every block: names, types and trailing shapes."""
     return [
         [name, arrays[name].dtype.name, list(arrays[name].shape[1:])] for name in sorted(arrays)
     ]
@@ -203,12 +206,15 @@ def blank_rows(like: Arrays, n_assets: int) -> dict[str, np.ndarray]:
     """The rows of assets that have no fit: NaN, or zero where the type has no NaN."""
     arrays = {}
     for name, values in like.items():
-        fill = Status.TOO_SHORT if name == "status" else np.nan if values.dtype.kind == "f" else 0
+        fill = np.nan if values.dtype.kind == "f" else 0
+        if name == "status":
+            fill = Status.TOO_SHORT
         arrays[name] = np.full((n_assets, *values.shape[1:]), fill, dtype=values.dtype)
     return arrays
 
 
 def _metadata(place: Location) -> tuple[dict[str, Any], tuple[int, ...]]:
+    """An array's attributes, and the shape of its chunks."""
     with reading(place):
         attributes = json.loads((place / ".zattrs").read())
         return attributes, tuple(json.loads((place / ".zarray").read())["chunks"])
@@ -219,8 +225,12 @@ def _is_wider_than_float64(dtype: np.dtype) -> bool:
 
 
 def _pack(arrays: Arrays) -> np.ndarray:
-    """What a float64 would round off goes into further columns, after those of the layout."""
-    columns, remainders = [], []
+    """The arrays side by side, as the float64 columns of one.
+
+    What a float64 would round off goes into further columns, after those of the layout.
+    """
+    columns = []
+    remainders = []
     for name in sorted(arrays):
         values = arrays[name].reshape(len(arrays[name]), -1)
         if _is_wider_than_float64(values.dtype):
@@ -237,9 +247,10 @@ def _pack(arrays: Arrays) -> np.ndarray:
 
 
 def _unpack(rows: np.ndarray, layout: Layout) -> Mapping[str, np.ndarray]:
+    """The read-only arrays that `_pack` put side by side."""
     arrays: dict[str, np.ndarray] = {}
     start = 0
-    wide = [entry for entry in layout if _is_wider_than_float64(np.dtype(entry[1]))]
+    wide = [[n, dtype, shape] for n, dtype, shape in layout if _is_wider_than_float64(np.dtype(dtype))]
     for name, dtype, shape in (*layout, *wide):
         stop = start + int(np.prod(shape))
         if stop > rows.shape[1] and name in arrays:  # release 1.0 stored no remainders

@@ -1,18 +1,19 @@
 """The settings of scoring. Changing them refits nothing."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Annotated, Any
 
 from pydantic import BeforeValidator, Field
 
 from twopass.engine.planning.splits import Period
+from twopass.errors import SettingsError, suggest
 from twopass.settings import Settings
 
 Pair = Annotated[Sequence[str], Field(min_length=2, max_length=2)]
 
 
 def _as_list_of_periods(value: Any) -> Any:
-    """One pair of months may stand alone."""
+    """The value as a list of periods, since one pair of months may stand alone."""
     nested = isinstance(value, list | tuple) and all(isinstance(v, list | tuple) for v in value)
     return value if nested else [value]
 
@@ -29,13 +30,15 @@ class Scoring(Settings):
         cost: Paid on each unit bought or sold: 0.001 is 10 basis points.
         missing_return: The excess return of a holding whose return turns out to be missing.
         nested: Pairs of strategies, the smaller model first, that get a Clark-West test.
-            By default, the nested pairs among the built-in strategies.
+            By default, the pairs that the strategies declare through `Strategy.nests`.
         seed: Of the model confidence set's resampling.
         group_by: Characteristics whose quantiles, month by month, define groups of stocks that
             are scored apart. Market values and categories do so whenever the panel has them.
         n_groups: The number of those quantiles.
         periods: Named periods that are scored apart. Each is a first and a last month, or a
             list of such pairs. Real US panels also get "recessions" and "expansions".
+        scores: Your own scores: a list of `Score` objects, "file.py:Class", or dicts of options
+            with the key "use"; or a dict from your own names to those.
 
     Examples:
         >>> scoring = Scoring(group_by=["size"], periods={"crisis": ["2007-07", "2009-06"]})
@@ -50,7 +53,12 @@ class Scoring(Settings):
     group_by: Sequence[str] = ()
     n_groups: int = Field(default=3, ge=2, le=100)
     periods: Mapping[str, Periods] | None = None
+    scores: Sequence[Any] | Mapping[str, Any] = ()
 
-    def _characteristics(self) -> tuple[str, ...]:
-        """The characteristics that scoring needs beside the forecasts."""
-        return tuple(dict.fromkeys(self.group_by))
+    def _check_strategies(self, strategies: Collection[str]) -> None:
+        """Raise `SettingsError` if the settings name a strategy that the run does not have."""
+        for name in (name for pair in self.nested or () for name in pair):
+            if name not in strategies:
+                raise SettingsError(
+                    f"scoring.nested: there is no strategy {name!r}. {suggest(name, strategies)}"
+                )

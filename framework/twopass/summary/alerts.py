@@ -1,18 +1,20 @@
 """The warnings that stand beside a verdict: failures, wild forecasts, leaks and wrong dates."""
 
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Collection, Iterator
 from typing import Any
 
 import pandas as pd
 
-from twopass.engine.forecasting.stage import WILD
-from twopass.scoring.portfolio.metrics import CELL
-from twopass.scoring.suspects import too_good
-from twopass.summary.verdict import Manifest, Tables, is_from_release_1, section_title
+from twopass.run_folder.forecasts import WILD
+from twopass.run_folder.manifest import Manifest, StrategyRecord
+from twopass.run_folder.section import Tables
+from twopass.scoring.leaks import too_good
+from twopass.scoring.portfolio.targets import CELL
 from twopass.text import counted, listed, percent
 
 # A few forecasts just beyond the line change no score, and get no warning.
-_WILD_SHARE, _WILD_SIZE = 0.005, 0.5
+_WILD_SHARE = 0.005
+_WILD_SIZE = 0.5
 _EXAMPLES = 3
 _STANDS_OUT = 0.1  # a characteristic's correlation with the same month's return
 _SURE = 4.0  # standard errors
@@ -30,27 +32,26 @@ _SIGNS = {
 
 
 def alerts(tables: Tables, manifest: Manifest, only: Collection[str] | None = None) -> list[str]:
-    """Paragraphs, the gravest first. Each strategy, or each of `only`, gets one of a kind."""
-    if only is not None:
+    """The warnings, as paragraphs with the gravest first. A strategy gets one of each kind.
+
+    With `only`, they are those about these strategies alone.
+    """
+    found = []
+    if only is None:
+        found += _failed(tables)
+        found += manifest.warnings
+        found += manifest.score_failures
+    else:
         tables = {k: tables[k][tables[k]["strategy"].isin(only)] for k in _EVIDENCE}
-    of_the_run = [*_failed(tables), *manifest.get("warnings", ())] if only is None else []
-    return [
-        *of_the_run,
-        *_leaks(tables, manifest),
-        *_dates(tables, manifest),
-        *_wild(tables, manifest),
-    ]
-
-
-def is_outside(strategy: str, manifest: Manifest) -> bool:
-    return bool(manifest["strategies"][strategy]["kind"] == "outside")
+    return [*found, *_leaks(tables, manifest), *_dates(tables, manifest), *_wild(tables, manifest)]
 
 
 def _where(cell: Any, n_cells: int, manifest: Manifest) -> str:
-    if len(manifest["models"]) * len(manifest["splits"]) == 1:
+    """The words for a cell, and for the number of its strategy's others with the same fault."""
+    if len(manifest.models) * len(manifest.splits) == 1:
         return str(cell.strategy)
-    others = f" (and in {counted(n_cells - 1, 'other cell')})" * (n_cells > 1)
-    return f"{cell.strategy} on {section_title(cell.model, cell.split, manifest)}{others}"
+    where = f"{cell.strategy} on {manifest.title_of(cell.model, cell.split)}"
+    return where if n_cells == 1 else f"{where} (and in {counted(n_cells - 1, 'other cell')})"
 
 
 def _rows_of(table: pd.DataFrame, cell: Any) -> pd.DataFrame:
@@ -63,31 +64,30 @@ def _failed(tables: Tables) -> Iterator[str]:
 
 
 def _leaks(tables: Tables, manifest: Manifest) -> Iterator[str]:
-    for strategy, cells in too_good(tables).groupby("strategy", sort=False):
+    for _, cells in too_good(tables, manifest).groupby("strategy", sort=False):
         cell = next(cells.itertuples())
         value = getattr(cell, cell.sign)
         shown = f"{value:.2f}" if cell.sign == "rank_correlation" else percent(value, 1)
         yield (
             f"Too good to be true: {_where(cell, len(cells), manifest)}; "
             f"{_SIGNS[cell.sign].format(shown)}, far beyond honest monthly forecasts. A leak of "
-            "the future is likely. "
-            + (
-                "Check that the column time is the month being forecast, and not the month in "
-                "which a forecast was made. Then check that the program that made the file used "
-                "nothing from the month that it forecasts, also in scaling and tuning."
-                if is_outside(strategy, manifest)
-                else _where_to_look(cell, tables, manifest)
-            )
+            f"the future is likely. {_where_to_look(cell, tables, manifest)}"
         )
 
 
 def _where_to_look(cell: Any, tables: Tables, manifest: Manifest) -> str:
-    model = manifest["models"][cell.model]
+    if manifest.strategies[cell.strategy].is_outside:
+        return (
+            "Check that the column time is the month being forecast, and not the month in which a "
+            "forecast was made. Then check that the program that made the file used nothing from "
+            "the month that it forecasts, also in scaling and tuning."
+        )
+    model = manifest.models[cell.model]
     own_code = "If the strategy is your own, run twopass check on it."
     if cell.sign == "r2_timing":
         return (
             "The usual cause is an instrument that is not lagged, so that it holds the same "
-            f"month's return. Check {listed(model['instruments'], 12) or 'the lags'}. {own_code}"
+            f"month's return. Check {listed(model.instruments, 12) or 'the lags'}. {own_code}"
         )
     rows = _rows_of(tables["leak_suspects"], cell).sort_values(
         "correlation", key=abs, ascending=False
@@ -102,7 +102,7 @@ def _where_to_look(cell: Any, tables: Tables, manifest: Manifest) -> str:
         return (
             f"{usual} Check the lag of {listed(named)}: that is its correlation with that return."
         )
-    suspects = listed(model["characteristics"], 12) or "all inputs"
+    suspects = listed(model.characteristics, 12) or "all inputs"
     return f"{usual} Check the lags of {suspects}. {own_code}"
 
 
@@ -127,10 +127,12 @@ def _dates(tables: Tables, manifest: Manifest) -> Iterator[str]:
 
 def _fits_better(other: Any, own: Any) -> str:
     """The evidence that forecasts belong to another month, if there is any."""
-    theirs, ours = other.rank_correlation, own.rank_correlation
+    theirs = other.rank_correlation
+    ours = own.rank_correlation
     if other.statistic > _SURE and theirs > max(2 * ours, 0.02):
         return f"rank correlation {theirs:.2f} against {ours:z.2f}"
-    theirs, ours = other.timing_correlation, own.timing_correlation
+    theirs = other.timing_correlation
+    ours = own.timing_correlation
     if other.n_months >= _ENOUGH_MONTHS and theirs > max(2 * ours, 0.6):
         return f"correlation of the monthly means {theirs:.2f} against {ours:z.2f}"
     return ""
@@ -157,19 +159,15 @@ def _wild(tables: Tables, manifest: Manifest) -> Iterator[str]:
             f"{_where(cell, len(cells), manifest)} exceed {WILD:.0%} a month in size "
             f"({cell.n_wild:,} of {cell.n_forecasts:,}). The largest "
             f"{'are' if len(examples) > 1 else 'is'} {listed(examples)}. "
-            f"{_remedy(manifest['strategies'][cell.strategy], manifest)}"
+            f"{_remedy(manifest.strategies[cell.strategy], manifest)}"
         )
 
 
-def _remedy(strategy: Mapping[str, Any], manifest: Manifest) -> str:
-    options, advice = strategy["options"], ""
-    if strategy["kind"] == "outside":
-        advice = "Check the file's units. "
-    elif options.get("conditional") and options.get("extrapolate", True):
-        advice = (
-            "Try the option extrapolate = false, which gives a stock constant loadings in months "
-            "when an instrument or characteristic leaves the range of its own history. "
-        )
-    if is_from_release_1(manifest):
-        return f"{advice}A rerun would name the regressors behind them."
-    return f"{advice}The table wild_forecasts lists more."
+def _remedy(strategy: StrategyRecord, manifest: Manifest) -> str:
+    advice = strategy.advice_on_wild_forecasts
+    if strategy.is_outside and not advice:
+        advice = "Check the file's units."
+    more = "The table wild_forecasts lists more."
+    if manifest.is_from_release_1_0:
+        more = "A rerun would name the regressors behind them."
+    return f"{advice} {more}".strip()

@@ -37,18 +37,23 @@ def answers(scores: pd.DataFrame, tests: pd.DataFrame, *, no_loadings: str) -> l
         tests: Their comparisons, for all losses.
         no_loadings: What to say if none has a score for loadings.
     """
-    rows, found = list(tests.itertuples()), []
+    rows = list(tests.itertuples())
+    found = []
     for loss, topic in QUESTIONS.items():
         pairs = {(row.strategy, row.against): row for row in rows if row.loss == loss}
         observed: dict[str, float] = {}
         latent: dict[str, float] = {}
         for name, score, marked in scores[["strategy", SCORE_OF[loss], "latent"]].to_numpy():
-            if not np.isnan(score):
-                (latent if marked and loss == LOADINGS else observed)[name] = score
+            if np.isnan(score):
+                continue
+            if marked and loss == LOADINGS:
+                latent[name] = score
+            else:
+                observed[name] = score
         benchmark = next((b for (_, b), row in pairs.items() if row.benchmark == "against"), None)
         if benchmark is not None and observed and loss != LOADINGS:
             observed[benchmark] = 0.0
-        among = " on observed factors" * bool(latent)
+        among = " on observed factors" if latent else ""
         contest = _Contest(topic, observed, pairs, benchmark, loss != LOADINGS, among)
         sentences = list(contest.sentences())
         if latent:
@@ -89,13 +94,15 @@ class _Contest:
         rivals = [test for test in tests if test.verdict != BETTER and test.against not in twins]
         if rivals:
             yield f"The data cannot tell which is best{self.among}."
-            yield from self._doubt(leader, rivals, beaten)
+            yield from self._why_unclear(leader, rivals, beaten)
         elif beaten:
             on_average = [test.basis == ON_AVERAGE for test in beaten]
-            caveat = ", though against some only" * any(on_average) + " in most months"
-            yield _sentence(
-                f"{self._scored(leader)} is best{self.among}{caveat * (not all(on_average))}."
-            )
+            caveat = ""
+            if not any(on_average):
+                caveat = " in most months"
+            elif not all(on_average):
+                caveat = ", though against some only in most months"
+            yield _sentence(f"{self._scored(leader)} is best{self.among}{caveat}.")
             if leader != self.benchmark:
                 yield f"It beats {self._by_basis(beaten)}."
         else:
@@ -105,10 +112,10 @@ class _Contest:
             yield _sentence(f"{self._names(twins)} {have} the same losses as {self._name(leader)}.")
 
     def _ranked(self) -> list[str]:
-        """Of equal scores, the benchmark's comes first."""
+        """The strategies from the highest score down. Of equal scores, the benchmark is first."""
         return sorted(self.scores, key=lambda n: (-round(self.scores[n], 11), n != self.benchmark))
 
-    def _doubt(self, leader: str, rivals: Sequence[Any], beaten: Sequence[Any]) -> Iterator[str]:
+    def _why_unclear(self, leader: str, rivals: Sequence[Any], beaten: Sequence[Any]) -> Iterator[str]:
         also = [t for t in beaten if t.against == self.benchmark]
         beats = f" and beats {self._by_basis(also)}" if also else ""
         yield _sentence(
@@ -152,7 +159,9 @@ class _Contest:
                     )
 
     def _with_evidence(self, test: Any) -> str:
-        won = f", wins {percent(test.months_won, 0)} of months" * (test.basis == IN_MOST_MONTHS)
+        won = ""
+        if test.basis == IN_MOST_MONTHS:
+            won = f", wins {percent(test.months_won, 0)} of months"
         return f"{test.strategy} (R² {percent(self.scores[test.strategy])}{won})"
 
     def _by_basis(self, tests: Sequence[Any]) -> str:
@@ -166,7 +175,7 @@ class _Contest:
         return _MEAN if strategy == self.benchmark and self.benchmark_is_mean else strategy
 
     def _names(self, strategies: Sequence[str]) -> str:
-        """The benchmark comes first, so that a shortened list still names it."""
+        """The names as a phrase. The benchmark is first, so that a shortened list keeps it."""
         return listed(
             [self._name(n) for n in sorted(strategies, key=lambda n: n != self.benchmark)]
         )
@@ -178,5 +187,5 @@ class _Contest:
 
 
 def _sentence(text: str) -> str:
-    """Strategies' names keep their case, even at the start."""
+    """The text with a capital, unless it starts with a strategy's name, which keeps its case."""
     return f"T{text[1:]}" if text.startswith(_MEAN) else text

@@ -1,32 +1,29 @@
 """What a run's summary says of the two-pass models themselves."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
-from twopass.summary.verdict import Manifest, Tables, section_title
+from twopass.run_folder.section import Section
 from twopass.text import listed, plain_table
 from twopass.two_pass.diagnostic_tables import findings
 
 _NU = {"uncorrected": "nu", "estimate": "nu_corrected", "std_error": "std_error"}
 
 
-def model_test_lines(tables: Tables, manifest: Manifest) -> Iterator[str]:
+def model_test_lines(sections: Iterable[Section]) -> Iterator[str]:
     """For each last fit that has diagnostics: what they found, and both estimates of nu."""
-    if "diagnostics" not in tables:
-        return
-    estimates = tables["corrected_estimates"]
-    estimates = estimates[
-        (estimates["parameter"] == "nu_corrected") & (estimates["term"] == "const")
-    ]
-    for (model, split), section in tables["diagnostics"].groupby(["model", "split"], sort=False):
-        own = estimates[(estimates["model"] == model) & (estimates["split"] == split)]
+    for section in sections:
         # Strategies with the same first pass agree, and share an entry.
-        entries: dict[tuple[str, ...], list[str]] = {}
-        for name, rows in section.groupby("strategy", sort=False):
-            if (rows["trust"] != "none").any():
-                nu = own.loc[own["strategy"] == name, ["factor", *_NU]].rename(columns=_NU)
-                table = [plain_table(nu, dict.fromkeys(_NU.values(), ".5f"), indent="    ")]
-                said = (f"  {sentence}" for sentence in findings(rows))
-                entries.setdefault((*said, *table * bool(len(nu))), []).append(name)
-        for lines, names in entries.items():
-            where = section_title(model, split, manifest)
-            yield from ("", f"{listed(names, len(names))}, on {where}", *lines)
+        names_by_lines: dict[tuple[str, ...], list[str]] = {}
+        for name, rows in section.rows("diagnostics").groupby("strategy", sort=False):
+            if (rows["trust"] == "none").all():
+                continue
+            lines = [f"  {sentence}" for sentence in findings(rows)]
+            nu = section.rows(
+                "corrected_estimates", strategy=name, parameter="nu_corrected", term="const"
+            )
+            if len(nu):
+                shown = nu[["factor", *_NU]].rename(columns=_NU)
+                lines.append(plain_table(shown, dict.fromkeys(_NU.values(), ".5f"), indent="    "))
+            names_by_lines.setdefault(tuple(lines), []).append(name)
+        for said, names in names_by_lines.items():
+            yield from ("", f"{listed(names, len(names))}, on {section.title}", *said)

@@ -3,18 +3,15 @@
 import html
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import pandas as pd
 
-from twopass.scoring.statistics.verdicts import BETTER, LEVEL, POWER, WORSE
-from twopass.scoring.stocks.across import AGAINST, SIDE
+from twopass.run_folder.manifest import Manifest
+from twopass.run_folder.section import Section, Tables, all_sections
+from twopass.scoring.statistics.verdicts import BETTER, IN_MOST_MONTHS, LEVEL, POWER, WORSE
 from twopass.scoring.stocks.losses import CROSS_SECTION, LOADINGS, SCORE_OF, TIMING
 from twopass.summary.answers import Answer, answers
 from twopass.text import counted, listed, percent, plain_table
-
-Tables = Mapping[str, pd.DataFrame]
-Manifest = Mapping[str, Any]
 
 NO_LOADINGS = "No strategy returns loadings."
 RERUN_FOR_LOADINGS = "Release 1.0 stored no loadings. Run the campaign again to score them."
@@ -50,7 +47,7 @@ class Verdict:
         for test in self.tests.itertuples():
             if (test.loss, test.benchmark) == (loss, "against"):
                 sign = {BETTER: "+", WORSE: "−"}.get(test.verdict, "")
-                found[test.strategy] = f"({sign})" if test.basis == "in most months" else sign
+                found[test.strategy] = f"({sign})" if test.basis == IN_MOST_MONTHS else sign
         return [
             "L" if row.latent and loss == LOADINGS else found.get(row.strategy, "")
             for row in self.scores.itertuples()
@@ -76,7 +73,9 @@ class Verdict:
         return lines
 
     def table_lines(self) -> list[str]:
-        return [self.title, plain_table(self.evidence(), {}, indent="  ")] * bool(len(self.scores))
+        if self.scores.empty:
+            return []
+        return [self.title, plain_table(self.evidence(), {}, indent="  ")]
 
     def html(self) -> str:
         items = "".join(
@@ -84,46 +83,33 @@ class Verdict:
             f"{html.escape(' '.join([a.support, *a.standings]))}</li>"
             for a in self.answers
         )
-        title, scope = html.escape(self.title), html.escape(self.scope)
-        return f"<p><strong>{title}.</strong> {scope}</p><ul>{items}</ul>"
+        title = html.escape(self.title)
+        return f"<p><strong>{title}.</strong> {html.escape(self.scope)}</p><ul>{items}</ul>"
 
 
-def is_from_release_1(manifest: Manifest) -> bool:
-    return "stock_comparisons" not in manifest["tables"]
+def run_verdicts(tables: Tables, manifest: Manifest) -> list[Verdict]:
+    """The verdict on each model and split of a run, and then those across them."""
+    within = [section_verdict(section) for section in all_sections(manifest, tables)]
+    return [*within, *run_verdicts_across(tables, manifest)]
 
 
-def section_title(model: str, split: str, manifest: Manifest) -> str:
-    entry = manifest["splits"][split]
-    name = split if len(manifest["models"]) == 1 else f"{model}, {split}"
-    return f"{name} (in sample)" if entry["in_sample"] else name
-
-
-def section_verdict(tables: Tables, manifest: Manifest, model: str, split: str) -> Verdict:
+def section_verdict(section: Section) -> Verdict:
     """The verdict on one model and split."""
-
-    def rows(name: str) -> pd.DataFrame:
-        return tables[name][(tables[name]["model"] == model) & (tables[name]["split"] == split)]
-
-    scores, entry = rows("stock_scores"), manifest["splits"][split]
-    tests = pd.concat([rows("timing_comparisons"), rows("stock_comparisons")])
-    scope, found = "", []
+    scores = section.rows("stock_scores")
+    tests = pd.concat([section.rows("timing_comparisons"), section.rows("stock_comparisons")])
+    found = []
     if scores.empty:
         scope = "Every strategy failed."
-    elif entry["in_sample"]:
+    elif section.in_sample:
         scope = "There is no verdict on months that the strategies were fitted to."
     elif not scores["n"].any():
         scope = "There is no verdict: no asset has both a return and every strategy's forecast."
     else:
+        first, last = section.manifest.splits[section.split].test
         size = counted(scores["n"].iloc[0], "stock-month")
-        scope = f"Tested on {' to '.join(entry['test'])}, on {size} that all strategies forecast."
-        absent = RERUN_FOR_LOADINGS if is_from_release_1(manifest) else NO_LOADINGS
-        found = answers(scores, tests, no_loadings=absent)
-    return Verdict(section_title(model, split, manifest), scope, found, scores, tests)
-
-
-def section_verdicts(tables: Tables, manifest: Manifest) -> list[Verdict]:
-    models, splits = manifest["models"], manifest["splits"]
-    return [section_verdict(tables, manifest, model, split) for model in models for split in splits]
+        scope = f"Tested on {first} to {last}, on {size} that all strategies forecast."
+        found = answers(scores, tests, no_loadings=_why_no_loadings(section.manifest))
+    return Verdict(section.title, scope, found, scores, tests)
 
 
 def verdicts_across(
@@ -134,13 +120,13 @@ def verdicts_across(
     A cell is named by those of its run, model and split that differ, or with `name_all` by all.
     """
     for period, cells in scores.groupby("period", sort=False):
-        places = [key for key in SIDE[:-1] if key in cells]
+        places = [key for key in ("run", "model", "split") if key in cells]
         differing = [key for key in places if cells[key].nunique() > 1]
         named = places if name_all else differing
         pairs = tests[tests["period"] == period]
         pairs = pairs.assign(
             strategy=_labels(pairs, "strategy", named),
-            against=_labels(pairs, "against", [AGAINST[SIDE.index(key)] for key in named]),
+            against=_labels(pairs, "against", [f"against_{key}" for key in named]),
         )
         cells = cells.assign(strategy=_labels(cells, "strategy", named))
         size = cells["n"].iloc[0]
@@ -151,12 +137,17 @@ def verdicts_across(
 
 
 def run_verdicts_across(tables: Tables, manifest: Manifest) -> list[Verdict]:
-    absent = RERUN_FOR_LOADINGS if is_from_release_1(manifest) else NO_LOADINGS
+    """The verdict on each period that several of a run's models and splits share."""
+    absent = _why_no_loadings(manifest)
     return list(verdicts_across(tables["cell_scores"], tables["cell_comparisons"], absent))
 
 
+def _why_no_loadings(manifest: Manifest) -> str:
+    return RERUN_FOR_LOADINGS if manifest.is_from_release_1_0 else NO_LOADINGS
+
+
 def _labels(rows: pd.DataFrame, name: str, places: Sequence[str]) -> list[str]:
-    """The unlisted historical mean has no place, and so no brackets."""
+    """Each row's strategy with its place in brackets. The unlisted historical mean has none."""
     return [
         f"{strategy} [{', '.join(place)}]" if any(place) else strategy
         for strategy, *place in rows[[name, *places]].to_numpy()

@@ -8,36 +8,33 @@ import time
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, nullcontext
+from pathlib import Path
 from typing import Any, TypeVar
 
 import pandas as pd
 
 from twopass.compute.adaptive import at_least_one_job
 from twopass.compute.runner import Runner, active_runner
-from twopass.contract.strategies import Strategy
 from twopass.engine import fit_tables
 from twopass.engine.blocks import BlockedPanel, PanelLike
 from twopass.engine.driver import Driver, driving
 from twopass.engine.forecasting.writer import write_forecasts
-from twopass.engine.panel_check import HUGE, CheckedPanel
-from twopass.engine.planning.jobs import CellName
 from twopass.engine.planning.plan import Plan
 from twopass.engine.planning.splits import Model, Split
-from twopass.errors import SettingsError, TwopassWarning, suggest
-from twopass.panel.schema import labels_of
+from twopass.errors import SettingsError, TwopassWarning
 from twopass.plugins.calls import Failure
 from twopass.plugins.registry import Strategies, resolve_all
-from twopass.results.catalogue import tables_of_fits
+from twopass.results.catalogue import TABLES, tables_of_fits, with_own_scores
 from twopass.results.run import Run
+from twopass.run_folder.finished import FinishedForecasts
 from twopass.run_folder.folder import RunFolder
-from twopass.run_folder.manifest import describe_run
-from twopass.scoring.portfolio.comparisons import nested_pairs
-from twopass.scoring.score_tables import mark_in_sample, score_tables
+from twopass.run_folder.manifest import CellName
 from twopass.scoring.settings import Scoring
 from twopass.settings import Settings
 from twopass.storage import Location, PathLike, locked, writing
 from twopass.storage.datasets import write_labelled
-from twopass.text import counted
+from twopass.workflows import describe
+from twopass.workflows.conclude import Scorecard, conclude
 
 _log = logging.getLogger("twopass")
 
@@ -69,7 +66,7 @@ def backtest(
             stands for a strategy at each point of that grid.
         splits: Splits by name. A single one is named "test".
         models: Models by name. By default one, "all", with all the panel's variables.
-        scoring: Horizons, sorts and tests.
+        scoring: Horizons, sorts, tests, and your own scores.
         out: The run folder, or its URL. Fits that are there already are reused. By default a
             temporary folder, which lasts as long as this process.
         report: Write `report.html`, with its tables and figures. By default, if `out` is given.
@@ -84,7 +81,10 @@ def backtest(
         >>> list(run.tables["stock_scores"]["strategy"])
         ['fama-macbeth', 'historical-mean']
     """
-    return Backtest(panel, *resolve_all(strategies), splits, models, scoring, chunk_size).run(
+    checked = Backtest(
+        panel, strategies, splits, models=models, scoring=scoring, chunk_size=chunk_size
+    )
+    return checked.run(
         _temporary_folder() if out is None else out,
         nullcontext(active_runner(progress=progress)),
         report=out is not None if report is None else report,
@@ -93,31 +93,37 @@ def backtest(
 
 
 class Backtest:
-    """A campaign whose every setting has been checked, before any worker is started for it."""
+    """A campaign whose every setting has been checked, before any worker is started for it.
+
+    The files of strategies and scores are found from `folder`.
+    """
 
     def __init__(
         self,
         panel: PanelLike,
-        strategies: Mapping[str, Strategy],
-        sweeps: Mapping[str, Sequence[str]],
+        strategies: Strategies,
         splits: object,
+        *,
         models: object = None,
         scoring: object = None,
         chunk_size: int | None = None,
+        folder: Path | None = None,
     ) -> None:
-        self._started = time.perf_counter()
-        self._scoring, self._sweeps = Scoring._of(scoring or {}, "scoring"), sweeps
+        named, self._sweeps = resolve_all(strategies, folder)
+        self._clock = _StageClock()
+        settings = Scoring._of(scoring or {}, "scoring")
+        self._scorecard = Scorecard(settings, folder)
         self._panel = BlockedPanel(panel, chunk_size)
-        settings = _by_name(Split, splits, "test"), _by_name(Model, models or Model(), "all")
-        self._plan = Plan(self._panel.panel, strategies, *settings)
-        self._nested = nested_pairs(strategies, self._scoring)
+        self._plan = Plan(
+            self._panel.panel,
+            named,
+            _by_name(Split, splits, "test"),
+            _by_name(Model, models or Model(), "all"),
+        )
+        settings._check_strategies(named)
+        self._scorecard.check_panel(self._panel)
         self._fit_tables = tables_of_fits(self._plan.all_entries)
-        known = labels_of(self._panel.panel, "characteristic")
-        for name in self._scoring._characteristics():
-            if name not in known:
-                raise SettingsError(
-                    f"scoring: the panel has no characteristic {name!r}. {suggest(name, known)}"
-                )
+        self._declared = with_own_scores(TABLES | self._fit_tables, self._scorecard.own)
 
     def run(
         self,
@@ -127,66 +133,69 @@ class Backtest:
         report: bool,
         overwrite: bool,
     ) -> Run:
+        """Run the campaign into a folder, on the runner that `runners` opens."""
         folder = RunFolder(Location.of(out))
         folder.check_ours()
         with runners as runner, at_least_one_job(runner.client), locked(folder.location):
             with driving(self._plan, self._panel, runner, folder.location, folder.fits) as driver:
                 had_fits = not overwrite and folder.fits.exists()
                 folder.begin(overwrite=overwrite)
-                run, troubles = self._write_results(driver, folder)
+                run, messages = self._write_results(driver, folder)
             if report:
                 from twopass.report.page import write_page
 
                 write_page(run, runner)
-        for message in (*troubles, *self._plan.doubts() * had_fits):
+        if had_fits:
+            messages += self._plan.refit_notes()
+        for message in messages:
             warnings.warn(message, TwopassWarning, stacklevel=3)
         return run
 
     def _write_results(self, driver: Driver, folder: RunFolder) -> tuple[Run, list[str]]:
-        plan, scoring, marks = self._plan, self._scoring, [self._started, time.perf_counter()]
+        """Fit, forecast and score. Returns the run, and what the caller is to be warned of."""
+        self._clock.end("checking")
         driver.fit()
         driver.diagnose()
-        marks.append(time.perf_counter())
+        self._clock.end("fitting")
 
-        scoring_table = scoring.model_dump(mode="json")
-        if place := folder.make_room({cell.name: cell.key for cell in driver.cells}, scoring_table):
+        scorecard = self._scorecard
+        cell_keys = {cell.name: cell.key for cell in driver.cells}
+        score_codes = {score.name: score.record().code for score in scorecard.own}
+        if place := folder.make_room(cell_keys, scorecard.settings, score_codes):
             _log.info("Results that this run does not repeat were moved to %s.", place)
-        sums, failures = write_forecasts(driver, folder.forecasts, scoring._characteristics())
+        written = write_forecasts(driver, folder.forecasts)
         self._write_common(folder)
-        marks.append(time.perf_counter())
+        finished = [cell for cell in driver.cells if cell.name in written.totals]
+        by_cell = fit_tables.tabulate(driver, finished)
+        tables = {name: fit_tables.stack(t, by_cell) for name, t in self._fit_tables.items()}
+        tables["wild_forecasts"] = fit_tables.wild_forecasts(written.totals)
+        tables["failures"] = _write_failures(written.failures, folder)
+        self._clock.end("forecasting")
 
-        intercepts = {cell: total.intercepts for cell, total in sums.items()}
-        means = driver.checked.mean_returns
-        tables = score_tables(
-            plan,
-            folder.forecasts,
-            intercepts,
-            means,
-            self._nested,
-            scoring,
-            driver.runner,
-            driver.panel,
+        fit_warnings = list(describe.fit_warnings(by_cell, tables["selection"]))
+        manifest = describe.describe_run(
+            driver,
+            written.failures,
+            seconds=self._clock.seconds,
+            scoring=scorecard.settings,
+            sweeps=self._sweeps,
+            notes=[
+                *describe.fit_notes(by_cell, tables["choices"]),
+                *self._plan.refit_notes(),
+                *self._plan.outside_notes(),
+            ],
+            warnings=[*describe.price_warnings(driver.checked), *fit_warnings],
         )
-        by_cell = fit_tables.tabulate(driver, [cell for cell in driver.cells if cell.name in sums])
-        tables |= {name: fit_tables.stack(t, by_cell) for name, t in self._fit_tables.items()}
-        tables["wild_forecasts"] = fit_tables.wild_forecasts(sums)
-        tables["failures"] = _write_failures(failures, folder.location)
-        marks.append(time.perf_counter())
-
-        troubles = list(_troubles(by_cell, tables["selection"]))
-        manifest = describe_run(driver, failures, driver.checked.fingerprint, marks)
-        notes = [
-            *_failed_candidates(tables["choices"]),
-            *_fit_notes(by_cell),
-            *plan.doubts(),
-            *plan.readings(),
-        ]
-        manifest |= {"scoring": scoring_table, "sweeps": self._sweeps, "notes": notes}
-        manifest["warnings"] = [*_bad_prices(driver.checked), *troubles]
-        tables = {name: mark_in_sample(table, plan) for name, table in tables.items()}
-        run = Run(folder, folder.write_results(tables, list(self._fit_tables.values()), manifest))
-        folder.mark_finished()
-        return run, [_failure_message(failures), *troubles] if failures else troubles
+        run = conclude(
+            FinishedForecasts(folder, manifest),
+            scorecard,
+            tables=tables,
+            declared=self._declared,
+            panel=self._panel,
+            runner=driver.runner,
+        )
+        messages = [_failure_message(written.failures)] if written.failures else []
+        return run, [*messages, *fit_warnings, *run._manifest.score_failures]
 
     def _write_common(self, folder: RunFolder) -> None:
         panel = self._panel.panel
@@ -196,6 +205,19 @@ class Backtest:
         )
         with writing(folder.common):
             write_labelled(common, folder.common)
+
+
+class _StageClock:
+    """Records the seconds that each stage took. A stage begins where the last one ended."""
+
+    def __init__(self) -> None:
+        self.seconds: dict[str, float] = {}
+        self._last = time.perf_counter()
+
+    def end(self, stage: str) -> None:
+        now = time.perf_counter()
+        self.seconds[stage] = round(now - self._last, 2)
+        self._last = now
 
 
 def _by_name(cls: type[S], given: object, default_name: str) -> dict[str, S]:
@@ -212,57 +234,14 @@ def _temporary_folder() -> str:
     return folder
 
 
-def _troubles(
-    by_cell: Mapping[CellName, fit_tables.CellTables], selection: pd.DataFrame
-) -> Iterator[str]:
-    for name, converged in selection.groupby("strategy", sort=False)["converged"]:
-        if not converged.all():
-            yield (
-                f"{(~converged).sum()} of the {len(converged)} fits of {name} did not converge, "
-                "and forecast from their last iteration. See `converged` in the table selection."
-            )
-    problems = (f"{cell[2]}: {p}" for cell, tables in by_cell.items() for p in tables.problems)
-    yield from dict.fromkeys(problems)
-
-
-def _bad_prices(checked: CheckedPanel) -> Iterator[str]:
-    if huge := checked.huge_returns:
-        value, asset, month = huge[0]
-        yield (
-            f"Check the prices: the panel holds {counted(len(huge), 'return')} above {HUGE:+,.0%}, "
-            f"the largest {value:+,.0%} for {asset} in {month}. One bad price can decide a score. "
-            "See the audit that `twopass info` prints."
-        )
-
-
-def _fit_notes(by_cell: Mapping[CellName, fit_tables.CellTables]) -> Iterator[str]:
-    """The first of each strategy's notes. The table has them all."""
-    notes: dict[str, list[str]] = {}
-    for cell, tables in by_cell.items():
-        notes.setdefault(cell[2], []).extend(tables.notes())
-    for name, own in notes.items():
-        if distinct := list(dict.fromkeys(own)):
-            more = f" The table fit_notes has {len(distinct) - 2} more." * (len(distinct) > 2)
-            yield f"{name}: {' '.join(distinct[:2])}{more}"
-
-
-def _failed_candidates(choices: pd.DataFrame) -> Iterator[str]:
-    for name, rows in choices[choices["loss"].isna()].groupby("strategy", sort=False):
-        first = rows.iloc[0]
-        yield (
-            f"{name} chose without {len(rows)} of its candidates' trials; see the table choices. "
-            f"The first is {first['candidate']}: {first['note']}"
-        )
-
-
-def _write_failures(failures: Mapping[CellName, Failure], folder: Location) -> pd.DataFrame:
+def _write_failures(failures: Mapping[CellName, Failure], folder: RunFolder) -> pd.DataFrame:
+    """Save each failed cell's traceback, and return the table `failures`."""
     rows = []
     for number, (cell, failure) in enumerate(failures.items(), 1):
-        (folder / "tracebacks" / f"{number}.txt").write(
-            f"{', '.join(cell)}\n{failure.message}\n\n{failure.traceback}"
-        )
-        rows.append((*cell, failure.message, f"tracebacks/{number}.txt"))
-    return fit_tables.FAILURES._frame(rows)
+        text = f"{', '.join(cell)}\n{failure.message}\n\n{failure.traceback}"
+        file = folder.write_traceback(number, text)
+        rows.append(fit_tables.label_of(cell) | {"message": failure.message, "traceback": file})
+    return fit_tables.FAILURES.from_rows(rows)
 
 
 def _failure_message(failures: Mapping[CellName, Failure]) -> str:

@@ -18,6 +18,8 @@ from twopass.workflows.backtest import Backtest
 
 
 class Campaign(Settings):
+    """The keys of a campaign file."""
+
     panel: str | None = None
     strategies: Sequence[str | dict[str, Any]]
     models: Mapping[str, Model] = Field(default_factory=dict)
@@ -64,9 +66,14 @@ def run_campaign(
         store = Location.of(settings.panel, relative_to=path.parent).url
     else:
         raise SettingsError(f"{path}: the key 'panel' is required, unless --panel gives a store.")
-    strategies, sweeps = resolve_all(settings.strategies, path.parent)
-    rest = settings.splits, settings.models, settings.scoring, settings.chunk_size
-    runners = runner_for(workers, scheduler, memory_limit, progress=progress)
-    return Backtest(store, strategies, sweeps, *rest).run(
-        out, runners, report=report, overwrite=overwrite
+    checked = Backtest(
+        store,
+        settings.strategies,
+        settings.splits,
+        models=settings.models,
+        scoring=settings.scoring,
+        chunk_size=settings.chunk_size,
+        folder=path.parent,
     )
+    runners = runner_for(workers, scheduler, memory_limit, progress=progress)
+    return checked.run(out, runners, report=report, overwrite=overwrite)

@@ -18,7 +18,7 @@ from twopass.contract.strategies import DerivedStrategy, OutsideStrategy, Strate
 from twopass.engine.blocks import BlockedPanel
 from twopass.engine.driver import driving
 from twopass.engine.fit_tables import tabulate
-from twopass.engine.forecasting.stage import BlockResult
+from twopass.engine.forecasting.stage import BlockForecasts
 from twopass.engine.planning.plan import Plan
 from twopass.engine.planning.splits import Model, Split, variables_of
 from twopass.errors import SettingsError, StrategyError, TwopassError
@@ -33,7 +33,8 @@ _log = logging.getLogger("twopass")
 
 _NAME = "checked"
 _TOLERANCE = np.array([1e-10, 1e-6])  # of forecasts, and of loadings
-_TEST_MONTHS, _REFIT_EVERY = 12, 6
+_TEST_MONTHS = 12
+_REFIT_EVERY = 6
 _ADVICE = {
     "repeatability": " Seed any randomness.",
     "chunking": " fit and forecast each see one block: sum over assets in a Round, or pool them.",
@@ -81,10 +82,10 @@ def check_strategy(
 
 
 def _simulated(strategy: Strategy) -> xr.Dataset:
-    """As small as the strategy allows, and with the factors that its options name."""
+    """A panel as small as the strategy allows, with the factors that its options name."""
     tried = list(strategy.candidates().values()) if isinstance(strategy, TuningStrategy) else []
     family = [strategy, *tried]
-    floors = (getattr(member, "floor", ()) for member in family if isinstance(member, TwoPass))
+    floors = (member.floor for member in family if isinstance(member, TwoPass))
     floored = list(dict.fromkeys(factor for floor in floors for factor in floor))
     months = max(180, *(2 * getattr(member, "min_months", 0) for member in family))
     for n_characteristics in (2, 6, 20):
@@ -104,6 +105,7 @@ def _simulated(strategy: Strategy) -> xr.Dataset:
 
 
 def _trials(strategy: Strategy, panel: xr.Dataset) -> Iterator[tuple[str, bool, str]]:
+    """Each check's name, whether it passed, and what it found."""
     try:
         base = _forecasts(strategy, panel, tables=True)
         if base.isnull().all():
@@ -165,17 +167,18 @@ def _trials(strategy: Strategy, panel: xr.Dataset) -> Iterator[tuple[str, bool, 
 def _forecasts(
     strategy: Strategy, panel: xr.Dataset, chunk_size: int | None = None, *, tables: bool = False
 ) -> xr.DataArray:
-    """(time, asset, part): the forecast, and the size of the loadings where there are any."""
+    """Backtest the strategy, and return its forecasts and loadings' sizes, (time, asset, part)."""
     if isinstance(strategy, DerivedStrategy) and not strategy.of:
         sources = ("time-invariant", "hybrid") if "factors" in panel else ("historical-mean",)
         strategy = strategy.model_copy(update={"of": sources})
-    months, blocks = months_of(panel), BlockedPanel(panel, chunk_size)
+    months = months_of(panel)
+    blocks = BlockedPanel(panel, chunk_size)
     split = Split(test=(months[-_TEST_MONTHS], months[-1]), refit_every=_REFIT_EVERY)
     plan = Plan(blocks.panel, {_NAME: strategy}, {"test": split}, {"all": Model()}, unlisted=True)
     with driving(plan, blocks, Runner()) as driver:
         driver.fit()
-        (answer,) = driver.forecast([(driver.cells, _collect)])
-        for failure in answer.failures.values():
+        (outcome,) = driver.forecast([(driver.cells, _collect)])
+        for failure in outcome.failures.values():
             _log.debug("%s", failure.traceback)
             raise StrategyError(failure.message)
         if tables:
@@ -187,22 +190,24 @@ def _forecasts(
             if not all(rows["converged"].all() for rows in found.frames.get("selection", ())):
                 _log.warning("A fit stopped at its limit of iterations, without converging.")
     coords = {"time": blocks.panel["time"][-_TEST_MONTHS:], "asset": blocks.panel["asset"]}
-    return xr.DataArray(np.concatenate(answer.total, axis=1), coords, (*coords, "part"))
+    return xr.DataArray(np.concatenate(outcome.total, axis=1), coords, (*coords, "part"))
 
 
-def _collect(block: BlockResult) -> list[np.ndarray]:
-    """The length of the loadings stays the same when latent factors change sign or order."""
-    parts = [
-        np.dstack(
-            [p.forecast, p.forecast if p.loadings is None else np.linalg.norm(p.loadings, axis=2)]
-        )
-        for p in block.pieces.get(_NAME, ())
-    ]
+def _collect(block: BlockForecasts) -> list[np.ndarray]:
+    """One block's part of `_forecasts`."""
+    parts = []
+    for piece in block.pieces.get(_NAME, ()):
+        size = forecast = piece.get("forecast")
+        if "loadings" in piece.outputs:
+            # Their length stays the same when latent factors change sign or order.
+            size = np.linalg.norm(piece.outputs["loadings"], axis=2)
+        parts.append(np.dstack([forecast, size]))
     return [np.vstack(parts)] if parts else []
 
 
 def _require_same(base: xr.DataArray, other: xr.DataArray, change: str) -> None:
-    ours, theirs = base.values, other.sel(asset=base["asset"], time=base["time"]).values
+    ours = base.values
+    theirs = other.sel(asset=base["asset"], time=base["time"]).values
     moved = ~np.isclose(ours, theirs, rtol=0, atol=_TOLERANCE, equal_nan=True)
     if moved.any():
         t, i, part = np.argwhere(moved)[0]
@@ -221,6 +226,7 @@ def _shuffled(panel: xr.Dataset) -> xr.Dataset:
 def _change_the_future(
     strategy: Strategy, panel: xr.Dataset, base: xr.DataArray, *, holes: bool
 ) -> None:
+    """Raise `StrategyError` if changing what was not yet known moves a forecast."""
     rng = np.random.default_rng(0)
     for month in (0, _REFIT_EVERY // 2, _REFIT_EVERY + 1):
         row = panel.sizes["time"] - _TEST_MONTHS + month
@@ -235,7 +241,8 @@ def _change_the_future(
         changed = changed.copy(deep=True)
         for name, variable in changed.data_vars.items():
             first = row if name in ("returns", "factors", "risk_free") else row + 1
-            values, future = variable.values, variable.values[first:]
+            values = variable.values
+            future = values[first:]
             if name == "eligible":
                 values[: row + 1, panel.sizes["asset"] :] = False
                 future[:] = rng.random(future.shape) < (0.8 if holes else 1)
@@ -249,7 +256,9 @@ def _change_the_future(
 
 
 def _leave_holes(strategy: Strategy, panel: xr.Dataset) -> None:
-    rng, holed = np.random.default_rng(0), panel.copy(deep=True)
+    """Raise `StrategyError` unless the strategy forecasts through gaps in the panel."""
+    rng = np.random.default_rng(0)
+    holed = panel.copy(deep=True)
     returns = holed["returns"].values
     returns[rng.random(returns.shape) < 0.03] = np.nan
     returns[:, 0] = returns[: -_TEST_MONTHS - 2, 1] = returns[-_TEST_MONTHS - 9 :, 2] = np.nan
@@ -274,6 +283,7 @@ def _in_another_process(strategy: Strategy, panel: xr.Dataset) -> xr.DataArray:
 
 
 def _work(exchange: str) -> None:
+    """What the other process runs: it reads the file `exchange`, and answers in it."""
     plugin, panel = pickle.loads(Path(exchange).read_bytes())
     with plugin.running() as strategy:
         Path(exchange).write_bytes(pickle.dumps(_forecasts(strategy, panel)))

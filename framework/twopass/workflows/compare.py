@@ -13,13 +13,18 @@ from twopass.compute.runner import active_runner
 from twopass.errors import DataError, SettingsError, suggest
 from twopass.results.comparison import Comparison
 from twopass.results.run import Run, as_run
-from twopass.results.stored_scores import scored_cells
-from twopass.scoring.stocks.across import Entry, check_same_returns, compare_cells, shared_periods
+from twopass.scoring.statistics.verdicts import PAIR_COLUMNS
+from twopass.scoring.stocks.across import ComparedCells, Contender, compare_cells, shared_periods
+from twopass.scoring.stocks.losses import SCORE_COLUMNS
+from twopass.scoring.stocks.same_returns import check_same_returns
 from twopass.storage import Location, PathLike
 from twopass.summary.alerts import alerts
-from twopass.summary.headline import look_ahead_caveat
-from twopass.summary.verdict import is_from_release_1
+from twopass.summary.limits import SIMULATED, look_ahead_caveat
 from twopass.text import listed
+
+_CELL = ["period", *Contender._fields]
+_SCORES = [*_CELL, *SCORE_COLUMNS, "latent"]
+_TESTS = [*_CELL, "against_run", "against_model", "against_split", "against", *PAIR_COLUMNS]
 
 RunLike = Run | PathLike
 Names = str | Sequence[str] | None
@@ -58,7 +63,8 @@ def compare(
     periods = shared_periods(entries)
     if not periods:
         spans = [
-            f"{e.run}, {e.cells.model}, {e.cells.split}: {' to '.join(e.span)}" for e in entries
+            f"{e.run}, {e.cells.model}, {e.cells.split}: {e.first_month} to {e.last_month}"
+            for e in entries
         ]
         raise SettingsError(
             "There is nothing to compare: it takes two models, splits or runs that share "
@@ -73,11 +79,14 @@ def compare(
         if id(e) not in used
     ]
     entries, about_assets = _on_same_returns([entry for entry in entries if id(entry) in used])
-    scores, tests = compare_cells(shared_periods(entries), active_runner(progress=progress))
+    rows = compare_cells(shared_periods(entries), active_runner(progress=progress))
+    scores = pd.DataFrame(rows.scores, columns=_SCORES)
+    tests = pd.DataFrame(rows.tests, columns=_TESTS)
     return Comparison(scores, tests, [*_limits(named, scores), *notes, *about_assets])
 
 
 def _by_name(given: Sequence[object]) -> dict[str, Run]:
+    """The runs by the names that the user gave, or else by those of their folders."""
     if len(given) == 1 and isinstance(given[0], Mapping):
         named = {str(name): as_run(run) for name, run in given[0].items()}
     else:
@@ -99,23 +108,27 @@ def _by_name(given: Sequence[object]) -> dict[str, Run]:
 
 
 def _chosen(kind: str, names: Names, runs: Mapping[str, Run]) -> list[str]:
+    """The models, splits or strategies to compare. Each must be in some run."""
     known = [name for run in runs.values() for name in run.manifest[kind]]
-    chosen = known if names is None else [names] if isinstance(names, str) else list(names)
+    if names is None:
+        return known
+    chosen = [names] if isinstance(names, str) else list(names)
     for name in chosen:
         if name not in known:
             raise SettingsError(f"No run has {name!r} among its {kind}. {suggest(name, known)}")
     return chosen
 
 
-def _entries(name: str, run: Run, wanted: Mapping[str, list[str]]) -> Iterator[Entry]:
-    for cells in scored_cells(run._folder, run.manifest, run.portfolio):
+def _entries(name: str, run: Run, wanted: Mapping[str, list[str]]) -> Iterator[ComparedCells]:
+    run._folder.check_unchanged(run._manifest)
+    for cells in run._forecasts.sections:
         strategies = tuple(s for s in cells.strategies if s in wanted["strategies"])
         chosen = cells.model in wanted["models"] and cells.split in wanted["splits"]
         if chosen and strategies and not cells.in_sample:
-            yield Entry(name, replace(cells, strategies=strategies))
+            yield ComparedCells(name, replace(cells, strategies=strategies))
 
 
-def _on_same_returns(entries: Sequence[Entry]) -> tuple[list[Entry], list[str]]:
+def _on_same_returns(entries: Sequence[ComparedCells]) -> tuple[list[ComparedCells], list[str]]:
     """The entries on the assets that all their runs have, whose returns must agree."""
     splits = {entry.run: entry.cells.stored for entry in entries}
     labels = {run: pd.Index(stored.assets()) for run, stored in splits.items()}
@@ -136,29 +149,30 @@ def _on_same_returns(entries: Sequence[Entry]) -> tuple[list[Entry], list[str]]:
         f"The runs' panels hold different assets: {listed(sizes, len(sizes))}. Only the "
         f"{len(shared):,} that all have are compared, and their returns agree."
     )
-    return entries, [note] * any(len(assets) > len(shared) for assets in labels.values())
+    differ = any(len(assets) > len(shared) for assets in labels.values())
+    return entries, [note] if differ else []
 
 
 def _limits(runs: Mapping[str, Run], scores: pd.DataFrame) -> Iterator[str]:
     for name, run in runs.items():
         strategies = set(scores.loc[scores["run"] == name, "strategy"])
         found = [
-            *alerts(run.tables, run.manifest, strategies),
-            *look_ahead_caveat(run.manifest, strategies),
+            *alerts(run.tables, run._manifest, strategies),
+            *look_ahead_caveat(run._manifest, strategies),
             *(
                 f"{row.strategy} failed on {row.model}, {row.split}."
                 for row in run.failures.itertuples()
             ),
         ]
-        if is_from_release_1(run.manifest):
+        if run._manifest.is_from_release_1_0:
             found.append("Release 1.0 stored no loadings. Run its campaign again to score them.")
         yield from (f"In {name}: {sentence}" for sentence in found)
-    data = [run.manifest["data"] for run in runs.values()]
-    if len({entry["fingerprint"] for entry in data}) > 1:
+    data = [run._manifest.data for run in runs.values()]
+    if len({entry.fingerprint for entry in data}) > 1:
         yield (
             "The runs' panels are not identical. They agree on the returns that are compared, and "
             "may differ in anything that the strategies were trained on."
         )
-    if any(entry["simulated"] for entry in data):
-        yield "The data are simulated. The results say nothing about real markets."
-    yield from filter(None, dict.fromkeys(entry["caveat"] for entry in data))
+    if any(entry.simulated for entry in data):
+        yield SIMULATED
+    yield from filter(None, dict.fromkeys(entry.caveat for entry in data))

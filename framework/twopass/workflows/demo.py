@@ -37,6 +37,6 @@ def run_demo(
     )
     test = ("2010-01", "2019-12")
     splits = {"fixed": Split(test=test), "expanding": Split(test=test, refit_every=12)}
-    return Backtest(panel, *resolve_all(_STRATEGIES), splits).run(
+    return Backtest(panel, _STRATEGIES, splits).run(
         out, runner_for(workers, None, None, progress=progress), report=True, overwrite=overwrite
     )

@@ -12,9 +12,9 @@ from pyarrow import csv, parquet
 
 from twopass.errors import SettingsError, StorageError
 from twopass.results.run import Run, as_run
-from twopass.results.stored_scores import scored_cells
+from twopass.run_folder.manifest import one_of
 from twopass.run_folder.csv_files import as_text
-from twopass.run_folder.stored_split import ScoredCells
+from twopass.run_folder.forecasts import ScoredCells
 from twopass.storage import Location, PathLike, writing
 
 _SCHEMA = pa.schema(
@@ -52,7 +52,8 @@ def export_forecasts(
     Examples:
         >>> twopass.export_forecasts("runs/first", "forecasts.parquet")  # doctest: +SKIP
     """
-    run, target = as_run(run), Location.of(out)
+    run = as_run(run)
+    target = Location.of(out)
     suffix = os.path.splitext(target.name)[1].lower()
     if suffix not in _WRITERS:
         raise SettingsError(f"Cannot tell the format of {target}: end it in .parquet or .csv.")
@@ -62,10 +63,11 @@ def export_forecasts(
         raise StorageError(f"{target} exists. Use --overwrite (overwrite=True) to replace it.")
     for kind, name in (("models", model), ("splits", split), ("strategies", strategy)):
         if name is not None:
-            run._one(kind, name)
+            one_of(kind, run.manifest[kind], name)
+    run._folder.check_unchanged(run._manifest)
     sections = [
         cells
-        for cells in scored_cells(run._folder, run.manifest, run.portfolio)
+        for cells in run._forecasts.sections
         if model in (None, cells.model)
         and split in (None, cells.split)
         and strategy in (None, *cells.strategies)
@@ -87,7 +89,7 @@ def export_forecasts(
                     for batch in _batches(cells, names, for_spreadsheets=suffix == ".csv"):
                         writer.write_table(batch)
                         n_rows += len(batch)
-            run._folder.check_unchanged(run.manifest)
+            run._folder.check_unchanged(run._manifest)
             if target.is_local:
                 partial.replace(target.url)
             else:
@@ -102,14 +104,15 @@ def _batches(
         return pa.array([as_text(v) if for_spreadsheets else v for v in values], pa.string())
 
     stored = cells.stored
-    assets, months = texts(stored.assets()), texts(stored.months)
+    assets = texts(stored.assets())
+    months = texts(stored.months)
     for rows in stored.batches():
         realized = stored.read("realized", rows)
         common = np.ones(realized.shape, dtype=bool)
         for name in cells.strategies:
-            common &= ~np.isnan(stored.forecast(cells.model, name, rows))
+            common &= ~np.isnan(cells.forecast(name, rows))
         for name in strategies:
-            forecast = stored.forecast(cells.model, name, rows)
+            forecast = cells.forecast(name, rows)
             at = month, asset = np.nonzero(~np.isnan(forecast))
             columns = [
                 *(

@@ -4,6 +4,7 @@ import logging
 import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -16,8 +17,8 @@ from twopass.contract.strategies import DerivedStrategy, OutsideStrategy, Strate
 from twopass.engine.blocks import BlockedPanel, PanelLike
 from twopass.engine.driver import Driver, driving
 from twopass.engine.fit_tables import tabulate
-from twopass.engine.forecasting.stage import WILD, BlockResult
-from twopass.engine.forecasting.writer import CellSums, summarise
+from twopass.engine.forecasting.stage import BlockForecasts
+from twopass.engine.forecasting.totals import ForecastTotals, totals_of
 from twopass.engine.planning.jobs import Job, jobs_behind
 from twopass.engine.planning.plan import Plan
 from twopass.engine.planning.splits import Model, Refit
@@ -26,7 +27,8 @@ from twopass.panel.schema import months_of
 from twopass.plugins.registry import StrategyLike, resolve
 from twopass.results.fit import Fit
 from twopass.results.stored_fits import make_fit
-from twopass.run_folder.manifest import describe_entry
+from twopass.run_folder.forecasts import WILD
+from twopass.workflows.describe import describe_entry
 
 _log = logging.getLogger("twopass")
 
@@ -70,15 +72,20 @@ def fit(
         warnings.warn(f"{name}: {problem}", TwopassWarning, stacklevel=2)
     if not isinstance(job := driver.settled(cell.forecasters[0]), Job):
         raise SettingsError(f"{name!r} chose a combination of other forecasts, which has no fit.")
+    offered = {
+        table: frames[0].drop(columns="train_end")
+        for table, frames in found.frames.items()
+        if table != "selection"
+    }
     return make_fit(
         name,
-        describe_entry(next(e for e in cell.entry.family() if e.plugin is job.plugin)),
-        job.variables,
-        blocks.common.isel(time=refit.train).assign_coords(asset=blocks.panel["asset"]),
-        driver.fits,
-        (job.key, job.assets_key, driver.record_key(job)),
-        blocks.chunk_size,
-        {k: v[0].drop(columns="train_end") for k, v in found.frames.items() if k != "selection"},
+        strategy=describe_entry(next(e for e in cell.entry.family() if e.plugin is job.plugin)),
+        variables=job.variables,
+        window=blocks.common.isel(time=refit.train).assign_coords(asset=blocks.panel["asset"]),
+        fits=driver.fits,
+        keys=driver.keys_of(job, diagnosed=True),
+        chunk_size=blocks.chunk_size,
+        tables=offered,
     )
 
 
@@ -112,7 +119,8 @@ def forecast(
         >>> forecast("panel.zarr", "hierarchical").nlargest(10, "forecast")  # doctest: +SKIP
     """
     blocks = BlockedPanel(panel, chunk_size)
-    months, known = months_of(blocks.panel), blocks.n_complete
+    months = months_of(blocks.panel)
+    known = blocks.n_complete
     if known == len(months):
         raise DataError(
             f"The panel ends with {months[-1]}, whose factors are known. A forecast needs a row "
@@ -124,28 +132,37 @@ def forecast(
         raise SettingsError(
             f"window must lie between 1 and {known}, the months known; not {window}."
         )
-    refit, (name, strategy) = (
-        Refit(range(known - (window or known), known), range(known, known + 1)),
-        resolve(strategy),
-    )
+    refit = Refit(range(known - (window or known), known), range(known, known + 1))
+    name, strategy = resolve(strategy)
     with _fitted(name, strategy, blocks, model, refit, progress) as driver:
-        (answer,) = driver.forecast([(driver.cells, partial(_next_month, name))])
-    if answer.failures:
-        raise answer.failures[name].as_error()
-    tables, sums, forecastable = zip(*answer.total, strict=True)
-    if not (filled := [table for table in tables if len(table)]):
+        (outcome,) = driver.forecast([(driver.cells, partial(_next_month, name))])
+    if outcome.failures:
+        raise outcome.failures[name].as_error()
+    parts: list[_NextMonth] = outcome.total
+    if not (filled := [part.rows for part in parts if len(part.rows)]):
         raise DataError(f"No kept asset is eligible and has its characteristics in {months[-1]}.")
-    _report_trimming(name, driver, np.concatenate(forecastable))
-    if (total := sum(sums[1:], sums[0])).n_wild:
-        warnings.warn(_wild_message(name, strategy, total), TwopassWarning, stacklevel=2)
+    _report_trimming(name, driver, np.concatenate([part.forecastable for part in parts]))
+    totals = sum((part.totals for part in parts[1:]), parts[0].totals)
+    if totals.n_wild:
+        message = f"{_wild_message(name, totals)} {driver.cells[0].entry.advice}"
+        warnings.warn(message.strip(), TwopassWarning, stacklevel=2)
     return pd.concat(filled, ignore_index=True)
+
+
+@dataclass(frozen=True)
+class _NextMonth:
+    """One block's forecasts for next month, and which of its assets could have had one."""
+
+    rows: pd.DataFrame
+    totals: ForecastTotals
+    forecastable: np.ndarray
 
 
 @contextmanager
 def _fitted(
     name: str, strategy: Strategy, blocks: BlockedPanel, model: Any, refit: Refit, progress: bool
 ) -> Iterator[Driver]:
-    """It raises where a campaign would record a failure."""
+    """Fit one strategy on one window, and yield the driver. A failure is raised, not recorded."""
     if not refit.train:
         raise DataError("The panel has no month with factors to train on.")
     models = {"model": Model._of(model or {}, "model")}
@@ -154,7 +171,7 @@ def _fitted(
         driver.fit()
         if failure := driver.failure_of(driver.cells[0]):
             raise failure.as_error()
-        for note in plan.readings():
+        for note in plan.outside_notes():
             _log.info("%s", note)
         for job in _jobs(driver):
             if not (record := driver.fits.read_record(job.key)).converged:
@@ -167,22 +184,23 @@ def _jobs(driver: Driver) -> Iterator[Job]:
     return jobs_behind(driver.settled(driver.cells[0].forecasters[0]))  # type: ignore[arg-type]
 
 
-def _next_month(name: str, block: BlockResult) -> list[tuple[pd.DataFrame, CellSums, np.ndarray]]:
+def _next_month(name: str, block: BlockForecasts) -> list[_NextMonth]:
+    """One block's result, in a list so that the blocks add up."""
     if name not in block.pieces:  # it failed
         return []
-    (made,), ((forecaster, rows),), sample = block.pieces[name], block.series[name], block.sample
-    table = pd.DataFrame(
-        {"time": str(sample.time[-1]), "asset": sample.assets, "forecast": made.forecast[0]}
-    )
-    if made.loadings is not None:
-        factors = [
-            f"latent_{k + 1}" for k in range(forecaster.n_latent)
-        ] or forecaster.variables.factors
-        table["intercept"], table["factor_part"] = made.intercept[0], made.factor_part[0]
-        table[[f"loading_{factor}" for factor in factors]] = made.loadings[0]
-    return [
-        (table.dropna(subset="forecast"), summarise(block, name, rows), sample.forecastable[-1])
-    ]
+    (made,) = block.pieces[name]
+    (stint,) = block.stints[name]
+    sample = block.sample
+    rows = pd.DataFrame({"time": str(sample.time[-1]), "asset": sample.assets})
+    rows["forecast"] = made.get("forecast")[0]
+    if "loadings" in made.outputs:
+        latent = [f"latent_{k + 1}" for k in range(stint.forecaster.n_latent)]
+        factors = latent or stint.forecaster.variables.factors
+        rows["intercept"] = made.outputs["intercept"][0]
+        rows["factor_part"] = made.outputs["factor_part"][0]
+        rows[[f"loading_{factor}" for factor in factors]] = made.outputs["loadings"][0]
+    totals = totals_of(block, name, stint.rows)
+    return [_NextMonth(rows.dropna(subset="forecast"), totals, sample.forecastable[-1])]
 
 
 def _report_trimming(name: str, driver: Driver, forecastable: np.ndarray) -> None:
@@ -196,19 +214,13 @@ def _report_trimming(name: str, driver: Driver, forecastable: np.ndarray) -> Non
             )
 
 
-def _wild_message(name: str, strategy: Strategy, sums: CellSums) -> str:
-    largest = ", ".join(
-        f"{asset} {value:.0%}" + (f" ({size:.0%} from {term})" if term else "")
-        for _, asset, value, term, size in sums.wildest[:3]
-    )
-    remedy = ""
-    if getattr(strategy, "extrapolate", False) is True:
-        remedy = (
-            " With extrapolate = false, a stock is forecast with constant loadings when an "
-            "instrument or a characteristic lies outside the range of its own history."
-        )
+def _wild_message(name: str, totals: ForecastTotals) -> str:
+    largest = []
+    for wild in totals.wildest[:3]:
+        cause = f" ({wild.term_value:.0%} from {wild.term})" if wild.term else ""
+        largest.append(f"{wild.asset} {wild.forecast:.0%}{cause}")
     return (
-        f"Wild forecasts: {sums.n_wild:,} of the {sums.n_forecasts:,} forecasts of {name} "
-        f"({sums.n_wild / sums.n_forecasts:.1%}) for {sums.wildest[0][0]} exceed {WILD:.0%} a "
-        f"month in size. The largest: {largest}.{remedy}"
+        f"Wild forecasts: {totals.n_wild:,} of the {totals.n_forecasts:,} forecasts of {name} "
+        f"({totals.n_wild / totals.n_forecasts:.1%}) for {totals.wildest[0].time} exceed "
+        f"{WILD:.0%} a month in size. The largest: {', '.join(largest)}."
     )

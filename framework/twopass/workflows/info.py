@@ -20,13 +20,15 @@ def describe_panel(panel: PanelLike) -> str:
         >>> print(describe_panel("panel.zarr"))  # doctest: +SKIP
     """
     blocks = BlockedPanel(panel)
-    data, attrs = blocks.panel, blocks.panel.attrs
+    data = blocks.panel
+    attrs = data.attrs
     variables = variables_of(Model(), data, "all")
     try:
         found = check_panel(blocks, [variables], Runner())
     finally:
         forget_blocks()
-    months, known = months_of(data), complete_months(data)
+    months = months_of(data)
+    known = complete_months(data)
     observed = found.n_observed[variables][: max(known, 1)]
     optional = [name for name in ("eligible", "market_cap", "risk_free") if name in data]
     facts = {

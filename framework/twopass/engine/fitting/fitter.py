@@ -1,4 +1,4 @@
-"""The one driver of fits: it runs jobs as tasks, and keeps the results in memory or in Zarr.
+"""Running jobs as tasks, with the results kept in memory or in Zarr.
 
 Jobs of one model run in batches, so that a task reads its block once for several windows and
 strategies. Only a few batches are in flight, which keeps the graph small.
@@ -6,6 +6,7 @@ strategies. Only a few batches are in flight, which keeps the graph small.
 
 from collections import Counter, deque
 from collections.abc import Callable, Generator, Iterator, Sequence
+from dataclasses import dataclass
 from itertools import groupby
 from typing import Any
 
@@ -13,8 +14,8 @@ import numpy as np
 
 from twopass.compute.runner import Handle, Runner, WorkerDiedError
 from twopass.engine.blocks import BlockedPanel
-from twopass.engine.fitting import tasks as fit_tasks
-from twopass.engine.fitting.tasks import Batch
+from twopass.engine.fitting import tasks
+from twopass.engine.fitting.tasks import JobBatch
 from twopass.engine.panel_check import CheckedPanel
 from twopass.engine.planning.jobs import Job
 from twopass.plugins.calls import Failure
@@ -24,41 +25,62 @@ _MAX_WINDOWS = 8  # in a batch
 _TASKS_FOR_A_THREAD = 8  # enough to even out the threads' loads
 _DEADLY_WINDOWS = 2  # after as many, a strategy that kills its workers is not tried for nothing
 
+# The number of passes is not known in advance, so each counts for this share of the work left.
+_SHARE_OF_HEAVY_PASS = 0.75  # where the first pass is as costly as a penalised fit's
+_SHARE_OF_LIGHT_PASS = 0.3
+
 Failures = dict[str, Failure]  # by a job's key
 Steps = Generator[Handle, Any, Failures]  # it yields a handle, and is sent the result
+IsWanted = Callable[[Job, Failures], bool]  # whether a cell still needs the job, after these
+
+
+@dataclass(eq=False)
+class _Running:
+    """A batch in flight, with the task that it is waiting for."""
+
+    batch: JobBatch
+    steps: Steps
+    handle: Handle
 
 
 class Fitter:
-    """Fits jobs. `is_wanted` tells whether any cell still needs a job, given the failures."""
+    """Fits jobs on a runner, and finds out which of them kill their workers."""
 
     def __init__(
         self, panel: BlockedPanel, checked: CheckedPanel, fits: Fits, runner: Runner
     ) -> None:
-        self._panel, self._checked, self._fits, self._runner = panel, checked, fits, runner
+        self._panel = panel
+        self._checked = checked
+        self._fits = fits
+        self._runner = runner
         self._deaths: Counter[str] = Counter()
 
     def finished(self, jobs: Sequence[Job]) -> set[str]:
         """The keys of the jobs whose every file is there and sound."""
-        begun, runner = self._fits.begun(), self._runner
-        keys = [(job.key, job.assets_key, not job.diagnoses) for job in jobs if job.key in begun]
-        groups = [keys[i : i + _MAX_WINDOWS] for i in range(0, len(keys), _MAX_WINDOWS)]
+        begun = self._fits.begun()
+        runner = self._runner
+        # A diagnosis has no blocks of its own.
+        keys = [(j.key, None if j.diagnoses else j.assets_key) for j in jobs if j.key in begun]
+        groups = [dict(keys[i : i + _MAX_WINDOWS]) for i in range(0, len(keys), _MAX_WINDOWS)]
         with runner.stage("Checking earlier fits", len(groups)):
-            handles = [runner.submit(fit_tasks.sound_keys, self._fits, g, work=1) for g in groups]
+            handles = [runner.submit(tasks.sound_keys, self._fits, g, work=1) for g in groups]
             return {key for handle in handles for key in runner.result(handle)}
 
     def run(
-        self, label: str, jobs: Sequence[Job], is_wanted: Callable[[Job, Failures], bool]
+        self, label: str, jobs: Sequence[Job], is_wanted: IsWanted
     ) -> Failures:
+        """Fit the jobs, and return the failures. `label` names the progress bar."""
         runner = self._runner
         failures: Failures = {}
         waiting = deque(_batches(jobs, len(self._panel), runner.n_threads))
-        running: list[tuple[Batch, Steps, Handle]] = []
+        running: list[_Running] = []
         with runner.stage(label, sum(self._work(batch) for batch in waiting)):
             while waiting or running:
                 while waiting and self._has_room(len(running)):
                     if not any(self._deaths[job.plugin.digest] for job in waiting[0].jobs):
-                        steps = self._steps(batch := waiting.popleft())
-                        running.append((batch, steps, next(steps)))
+                        batch = waiting.popleft()
+                        steps = self._steps(batch)
+                        running.append(_Running(batch, steps, next(steps)))
                     elif running:
                         break
                     else:
@@ -68,50 +90,47 @@ class Fitter:
         return failures
 
     def _has_room(self, n_running: int) -> bool:
-        """In this process a task runs as it is submitted, so a second batch would gain nothing."""
-        if self._runner.client is None:
+        """Whether another batch may start."""
+        if self._runner.client is None:  # a task then runs as it is submitted
             return not n_running
         return n_running < 3 or n_running * len(self._panel) < 4 * self._runner.n_threads
 
     def _step(
         self,
-        running: list[tuple[Batch, Steps, Handle]],
+        running: list[_Running],
         earlier: Failures,
-        is_wanted: Callable[[Job, Failures], bool],
+        is_wanted: IsWanted,
     ) -> Failures:
         """Take the first batch whose tasks are done one step further."""
-        position = self._runner.first_done([handle for _, _, handle in running])
-        batch, steps, handle = running[position]
+        first = running[self._runner.first_done([item.handle for item in running])]
         try:
-            running[position] = batch, steps, steps.send(self._runner.result(handle))
+            first.handle = first.steps.send(self._runner.result(first.handle))
         except StopIteration as end:
-            del running[position]
+            running.remove(first)
             return dict(end.value)
         except WorkerDiedError:
             # Left running, a deadly task's siblings would take innocent tasks with them.
-            self._runner.abandon([handle for _, _, handle in running])
-            suspects = [batch for batch, _, _ in running]
+            self._runner.abandon([item.handle for item in running])
             failures: Failures = {}
-            for _, steps, _ in running:
-                steps.close()
+            for item in running:
+                item.steps.close()
+            for item in running:
+                failures |= self._run_alone(item.batch, earlier | failures, is_wanted)
             running.clear()
-            for batch in suspects:
-                failures |= self._run_alone(batch, earlier | failures, is_wanted)
             return failures
         return {}
 
     def _run_alone(
-        self, batch: Batch, earlier: Failures, is_wanted: Callable[[Job, Failures], bool]
+        self, batch: JobBatch, earlier: Failures, is_wanted: IsWanted
     ) -> Failures:
-        """One job at a time, so that a job that kills its workers is known, and fails alone."""
+        """Run one job at a time, so that one that kills its workers is known, and fails alone."""
         failures: Failures = {}
         for job in batch.jobs:
-            if self._deaths[job.plugin.digest] >= _DEADLY_WINDOWS and not is_wanted(
-                job, earlier | failures
-            ):
+            is_deadly = self._deaths[job.plugin.digest] >= _DEADLY_WINDOWS
+            if is_deadly and not is_wanted(job, earlier | failures):
                 failures[job.key] = Failure(f"{job.window}: Not tried, as it has killed workers.")
                 continue
-            steps = self._steps(Batch((job,)))
+            steps = self._steps(JobBatch((job,)))
             handle = next(steps)
             try:
                 while True:
@@ -125,57 +144,60 @@ class Fitter:
                 failures[job.key] = Failure.of(error, job.window)
         return failures
 
-    def _work(self, batch: Batch) -> float:
-        """For progress bars: the returns that the jobs train on, by their strategies' weights."""
+    def _work(self, batch: JobBatch) -> float:
+        """A batch's weight in a progress bar: its returns, times each strategy's effort."""
         return sum(
             job.plugin.strategy.relative_effort()
             * (1 + self._checked.n_observed[job.variables][job.train].sum())
             for job in batch.jobs
         )
 
-    def _steps(self, batch: Batch) -> Steps:
+    def _steps(self, batch: JobBatch) -> Steps:
         return self._per_asset(batch) if batch.jobs[0].is_per_asset else self._pooled(batch)
 
-    def _pooled(self, batch: Batch) -> Steps:
+    def _pooled(self, batch: JobBatch) -> Steps:
         # A worker could not write to this process's memory.
         runner = Runner() if isinstance(self._fits, MemoryFits) else self._runner
         blocks = [self._panel.argument(index, runner) for index in range(len(self._panel))]
         arguments = batch, self._fits, self._panel.slices, *blocks
-        return dict((yield runner.submit(fit_tasks.fit_pooled, *arguments, work=self._work(batch))))
+        return dict((yield runner.submit(tasks.fit_pooled, *arguments, work=self._work(batch))))
 
-    def _per_asset(self, batch: Batch) -> Steps:
-        runner, panel, fits = self._runner, self._panel, self._fits
-        sent, work = runner.share(batch), self._work(batch) / len(panel)
-        states = runner.submit(fit_tasks.begin, sent, panel.common, fits.part(-1))
-        carried = [fit_tasks.Carried(fits.part(index)) for index in range(len(panel))]
+    def _per_asset(self, batch: JobBatch) -> Steps:
+        runner = self._runner
+        panel = self._panel
+        fits = self._fits
+        sent = runner.share(batch)
+        states = runner.submit(tasks.begin, sent, panel.common, fits.part(-1))
+        progress = [tasks.BlockProgress(fits.part(index)) for index in range(len(panel))]
 
         def one_pass(work: float) -> Iterator[Handle]:
             # A worker that ran the last pass over a block is likely to have kept the block.
-            for index, workers in enumerate(runner.holders(carried)):
-                arguments = sent, states, index, panel.argument(index, runner), carried[index]
-                done = runner.submit(fit_tasks.pass_over_block, *arguments, work=work, near=workers)
-                carried[index] = runner.submit(fit_tasks.part, done, 0)
-                yield runner.submit(fit_tasks.part, done, 1)
+            for index, workers in enumerate(runner.holders(progress)):
+                arguments = sent, states, index, panel.argument(index, runner), progress[index]
+                done = runner.submit(tasks.pass_over_block, *arguments, work=work, near=workers)
+                progress[index] = runner.submit(tasks.part, done, 0)
+                yield runner.submit(tasks.part, done, 1)
 
-        # How many passes there will be is not known, so each counts for a share of what is left.
-        left, share = (
-            work,
-            0.75 if max(job.plugin.strategy.relative_effort() for job in batch.jobs) >= 1 else 0.3,
-        )
+        is_heavy = any(job.plugin.strategy.relative_effort() >= 1 for job in batch.jobs)
+        share = _SHARE_OF_HEAVY_PASS if is_heavy else _SHARE_OF_LIGHT_PASS
+        left = self._work(batch) / len(panel)
         while True:
-            sums, left = runner.reduce(fit_tasks.add, one_pass(share * left)), (1 - share) * left
-            states = runner.submit(fit_tasks.advance, sent, states, sums)
-            if (yield runner.submit(fit_tasks.all_finished, states)):
+            reports = runner.reduce(tasks.add, one_pass(share * left))
+            left *= 1 - share
+            states = runner.submit(tasks.advance, sent, states, reports)
+            if (yield runner.submit(tasks.all_finished, states)):
                 break
         if isinstance(fits, MemoryFits):
-            for handle in carried:
+            for handle in progress:
                 fits.blocks.update(runner.result(handle).fits.blocks)
-            return fit_tasks.store_records(batch, runner.result(states), fits)
-        stored = runner.submit(fit_tasks.store_records, sent, states, fits, work=left * len(panel))
+            return tasks.store_records(batch, runner.result(states), fits)
+        stored = runner.submit(tasks.store_records, sent, states, fits, work=left * len(panel))
         return dict((yield stored))
 
 
-def _batches(jobs: Sequence[Job], n_blocks: int, n_threads: int) -> Iterator[Batch]:
+def _batches(jobs: Sequence[Job], n_blocks: int, n_threads: int) -> Iterator[JobBatch]:
+    """The jobs in batches that are small enough to keep every thread busy."""
+
     def kind(job: Job) -> tuple[bool, str]:
         return not job.is_per_asset, repr(job.variables)
 
@@ -189,4 +211,4 @@ def _batches(jobs: Sequence[Job], n_blocks: int, n_threads: int) -> Iterator[Bat
         n_tasks = len(windows) * (1 if is_pooled else n_blocks)
         size = int(np.clip(n_tasks // (_TASKS_FOR_A_THREAD * n_threads), 1, _MAX_WINDOWS))
         for start in range(0, len(windows), size):
-            yield Batch(tuple(job for group in windows[start : start + size] for job in group))
+            yield JobBatch(tuple(job for group in windows[start : start + size] for job in group))

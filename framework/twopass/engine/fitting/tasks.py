@@ -13,7 +13,7 @@ from twopass.contract.status import Status
 from twopass.contract.strategies import Arrays
 from twopass.engine.blocks import BlockSource, sample_of, whole_sample
 from twopass.engine.fitting import rounds
-from twopass.engine.fitting.rounds import FitState, Sums
+from twopass.engine.fitting.rounds import FitState, PassReport
 from twopass.engine.forecasting.forecasts import Forecasts
 from twopass.engine.planning.jobs import Job
 from twopass.engine.sample import Sample
@@ -25,68 +25,75 @@ States = list[FitState | Failure]  # one for each job of a batch
 
 
 @dataclass(frozen=True)
-class Batch:
+class JobBatch:
     """Jobs of one model, all per asset or all pooled."""
 
     jobs: tuple[Job, ...]
 
 
 @dataclass(frozen=True)
-class Carried:
-    """What one pass over a block leaves for the next."""
+class BlockProgress:
+    """What one pass over a block leaves for the next: its fits, and each job's changed arrays."""
 
     fits: Fits
     updates: Mapping[str, Arrays] = field(default_factory=dict)
 
 
-def begin(batch: Batch, common: xr.Dataset, fits: Fits) -> States:
+def begin(batch: JobBatch, common: xr.Dataset, fits: Fits) -> States:
+    """Each job's state before its first pass."""
     sample = Sample(common, batch.jobs[0].variables)
     return [_attempt(job, rounds.begin, sample, fits) for job in batch.jobs]
 
 
 def pass_over_block(
-    batch: Batch, states: States, index: int, block: BlockSource, carried: Carried
-) -> tuple[Carried, list[Sums | Failure]]:
-    sample, fits = sample_of(block, batch.jobs[0].variables), carried.fits.part(index)
-    all_sums: list[Sums | Failure] = []
+    batch: JobBatch, states: States, index: int, block: BlockSource, progress: BlockProgress
+) -> tuple[BlockProgress, list[PassReport | Failure]]:
+    """Take each unfinished job through one pass over one block."""
+    sample = sample_of(block, batch.jobs[0].variables)
+    fits = progress.fits.part(index)
+    reports: list[PassReport | Failure] = []
     updates = {}
     for job, state in zip(batch.jobs, states, strict=True):
-        sums: Any = Sums()
-        if isinstance(state, FitState) and not state.is_finished:
-            earlier = carried.updates.get(job.key, {})
-            sums = _attempt(job, rounds.pass_over_block, state, sample, fits, index, earlier)
-            if isinstance(sums, tuple):
-                sums, updates[job.key] = sums
-        all_sums.append(sums)
-    return Carried(fits, updates), all_sums
+        if isinstance(state, Failure) or state.is_finished:
+            reports.append(PassReport())
+            continue
+        earlier = progress.updates.get(job.key, {})
+        result = _attempt(job, rounds.pass_over_block, state, sample, fits, index, earlier)
+        if isinstance(result, Failure):
+            reports.append(result)
+        else:
+            report, updates[job.key] = result
+            reports.append(report)
+    return BlockProgress(fits, updates), reports
 
 
 def part(result: tuple[Any, ...], index: int) -> Any:
-    """A task of its own, so that the sums travel and a block's arrays stay on their worker."""
+    """One half of a pass's result. As a task, it lets the reports travel without the arrays."""
     return result[index]
 
 
-def add(*parts: Sequence[Sums | Failure]) -> list[Sums | Failure]:
-    totals: list[Sums | Failure] = []
+def add(*parts: Sequence[PassReport | Failure]) -> list[PassReport | Failure]:
+    """Each job's reports from several blocks, joined."""
+    joined: list[PassReport | Failure] = []
     for of_job in zip(*parts, strict=True):
         try:
-            failure = next((sums for sums in of_job if isinstance(sums, Failure)), None)
-            totals.append(failure or rounds.add_sums(of_job))
+            failure = next((report for report in of_job if isinstance(report, Failure)), None)
+            joined.append(failure or rounds.join_reports(of_job))
         except STRATEGY_FAULTS as error:
-            totals.append(Failure.of(error, "Adding up the blocks"))
-    return totals
+            joined.append(Failure.of(error, "Adding up the blocks"))
+    return joined
 
 
-def advance(batch: Batch, states: States, totals: Sequence[Sums | Failure]) -> States:
-    advanced = []
-    for job, state, sums in zip(batch.jobs, states, totals, strict=True):
-        if isinstance(state, FitState) and not state.is_finished:
-            state = (
-                sums.at(job.window)
-                if isinstance(sums, Failure)
-                else _attempt(job, rounds.advance, state, sums)
-            )
-        advanced.append(state)
+def advance(batch: JobBatch, states: States, reports: Sequence[PassReport | Failure]) -> States:
+    """Each job's state after a pass over all blocks."""
+    advanced: States = []
+    for job, state, report in zip(batch.jobs, states, reports, strict=True):
+        if isinstance(state, Failure) or state.is_finished:
+            advanced.append(state)
+        elif isinstance(report, Failure):
+            advanced.append(report.at(job.window))
+        else:
+            advanced.append(_attempt(job, rounds.advance, state, report))
     return advanced
 
 
@@ -94,7 +101,8 @@ def all_finished(states: States) -> bool:
     return all(isinstance(state, Failure) or state.is_finished for state in states)
 
 
-def store_records(batch: Batch, states: States, fits: Fits) -> dict[str, Failure]:
+def store_records(batch: JobBatch, states: States, fits: Fits) -> dict[str, Failure]:
+    """Mark the finished jobs as such in the store, and return the failures of the others."""
     failures = {}
     for job, state in zip(batch.jobs, states, strict=True):
         if isinstance(state, Failure):
@@ -105,9 +113,9 @@ def store_records(batch: Batch, states: States, fits: Fits) -> dict[str, Failure
 
 
 def fit_pooled(
-    batch: Batch, fits: Fits, slices: Sequence[slice], *blocks: BlockSource
+    batch: JobBatch, fits: Fits, slices: Sequence[slice], *blocks: BlockSource
 ) -> dict[str, Failure]:
-    """What a pooled fit returns may be anything, so it forecasts at once, and those are stored."""
+    """Fit on all blocks, and store the forecasts at once, since the fit may be any object."""
     sample = whole_sample(blocks, batch.jobs[0].variables)
     failures = {}
     for job in batch.jobs:
@@ -121,37 +129,39 @@ def fit_pooled(
 def store_forecasts(
     job: Job, fits: Fits, slices: Sequence[slice], record: Record, forecasts: Forecasts
 ) -> None:
+    """Store a pooled or outside job's forecasts by block, and then its record."""
     blocks = list(range(len(slices))) if job.test else []
     for index in blocks:
         fits.write_block(job.key, index, forecasts.by_asset(slices[index]))
     fits.write_record(job.key, replace(record, blocks=blocks))
 
 
-def sound_keys(fits: ZarrFits, keys: list[tuple[str, str, bool]]) -> list[str]:
-    return fits.sound_keys(keys)
+def sound_keys(fits: ZarrFits, assets_keys: Mapping[str, str | None]) -> list[str]:
+    """Of these fits, each with the key of its first pass, those whose every file is whole."""
+    return [key for key, assets_key in assets_keys.items() if fits.is_sound(key, assets_key)]
 
 
 def _fit_and_forecast(job: Job, sample: Sample) -> tuple[Record, Forecasts]:
-    started, months = time.perf_counter(), sample.months_observed(job.train).astype(np.int16)
+    started = time.perf_counter()
+    months = sample.months_observed(job.train).astype(np.int16)
     if not months.any():
         raise FitError("No asset is observed.")
-    forecasts = Forecasts.empty(job.test, len(months))
+    forecasts = Forecasts(job.test, len(months))
     with job.plugin.running() as strategy:
-        fitted = call(
-            strategy, "fit", strategy.fit, sample.block(job.train, np.flatnonzero(months))
-        )
+        block = sample.block(job.train, np.flatnonzero(months))
+        fitted = call(strategy, "fit", strategy.fit, block)
         for row in job.test:
             if (assets := np.flatnonzero(sample.forecastable[row])).size:
                 month = sample.month(row, assets)
                 found = call_forecast(strategy, "forecast", month, fitted, n_latent=job.n_latent)
-                forecasts.put(row, assets, *found)
+                forecasts.put(row, assets, found)
     status = np.where(months > 0, Status.KEPT, Status.TOO_SHORT).astype(np.int8)
-    return Record(
-        storable(fitted), status, months, seconds=time.perf_counter() - started
-    ), forecasts
+    record = Record(storable(fitted), status, months, seconds=time.perf_counter() - started)
+    return record, forecasts
 
 
 def _attempt(job: Job, step: Callable[..., Any], *args: Any) -> Any:
+    """The step's result, or the job's `Failure` if its strategy is at fault."""
     try:
         with single_threaded():
             return step(job, *args)

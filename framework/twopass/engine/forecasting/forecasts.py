@@ -1,16 +1,15 @@
 """Some assets' forecasts over some months, and how a forecaster makes them from stored fits."""
 
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 
 from twopass.contract.status import is_kept
-from twopass.contract.strategies import Arrays, ForecastParts
+from twopass.contract.strategies import Arrays
 from twopass.engine.planning.jobs import Combination, Forecaster, Job
 from twopass.engine.sample import Sample, rows_of
 from twopass.plugins.calls import (
-    DIVERGED,
     STRATEGY_FAULTS,
     Failure,
     call_can_forecast,
@@ -20,56 +19,65 @@ from twopass.plugins.calls import (
 from twopass.run_folder.fit_store import Fits
 
 
-@dataclass
+@dataclass(frozen=True)
 class Forecasts:
-    """Arrays of (month, asset), with NaN where there is none. `rows` are the panel's."""
+    """A strategy's outputs for some months and assets, as named arrays.
+
+    Attributes:
+        rows: The months, as rows of the panel.
+        outputs: Arrays whose first two axes are the month and the asset, with NaN where there is
+            no value. Their names are those that `call_forecast` gives.
+    """
 
     rows: range
-    forecast: np.ndarray
-    intercept: np.ndarray
-    factor_part: np.ndarray
-    loadings: np.ndarray | None = None  # (month, asset, factor)
+    n_assets: int
+    outputs: dict[str, np.ndarray] = field(default_factory=dict)
 
-    @classmethod
-    def empty(cls, rows: range, n_assets: int) -> "Forecasts":
-        return cls(rows, *np.full((3, len(rows), n_assets), np.nan))
+    def get(self, name: str) -> np.ndarray:
+        """One (month, asset) output, which is all NaN if the strategy does not give it."""
+        if name in self.outputs:
+            return self.outputs[name]
+        return np.full((len(self.rows), self.n_assets), np.nan)
 
-    def put(
-        self, row: int, assets: np.ndarray, values: np.ndarray, parts: ForecastParts | None
-    ) -> None:
-        place = row - self.rows.start, assets
-        self.forecast[place] = values
-        if parts is not None:
-            if self.loadings is None:
-                self.loadings = np.full((*self.forecast.shape, parts.loadings.shape[1]), np.nan)
-            self.intercept[place], self.factor_part[place] = parts.intercept, parts.factor_part
-            # Loadings that have diverged lose their score, and not the forecasts.
-            self.loadings[place] = np.where(
-                np.abs(parts.loadings) <= DIVERGED, parts.loadings, np.nan
-            )
+    def put(self, row: int, assets: np.ndarray, outputs: Arrays) -> None:
+        """Record one month's outputs for the assets at these positions."""
+        for name, values in outputs.items():
+            if name not in self.outputs:
+                shape = (len(self.rows), self.n_assets, *values.shape[1:])
+                self.outputs[name] = np.full(shape, np.nan)
+            self.outputs[name][row - self.rows.start, assets] = values
 
     def by_asset(self, assets: slice) -> Arrays:
-        """For a store of fits, with the assets first."""
-        names = ["forecast"] + ["intercept", "factor_part", "loadings"] * (
-            self.loadings is not None
-        )
-        return {name: getattr(self, name)[:, assets].swapaxes(0, 1) for name in names}
+        """Some assets' outputs with the assets as the first axis, as a store of fits wants them."""
+        outputs = {"forecast": self.get("forecast"), **self.outputs}
+        return {name: values[:, assets].swapaxes(0, 1) for name, values in outputs.items()}
 
     def explained(self, factors: np.ndarray) -> np.ndarray:
         """b_t'f_t, from all the panel's realised factors. No strategy has seen those."""
-        if self.loadings is None or not self.loadings.shape[2]:
-            return np.full(self.forecast.shape, np.nan)
-        return np.einsum("tik,tk->ti", self.loadings, factors[self.rows])
+        loadings = self.outputs.get("loadings")
+        if loadings is None or not loadings.shape[2]:
+            return np.full((len(self.rows), self.n_assets), np.nan)
+        return np.einsum("tik,tk->ti", loadings, factors[self.rows])
+
+
+class Term(NamedTuple):
+    """One of the named terms that add up to a forecast."""
+
+    name: str = ""
+    value: float = np.nan
 
 
 class BlockForecaster:
     """Makes one block's forecasts, each only once."""
 
     def __init__(self, sample: Sample, fits: Fits, block: int) -> None:
-        self._sample, self._fits, self._block = sample, fits, block
+        self._sample = sample
+        self._fits = fits
+        self._block = block
         self._made: dict[tuple[str, range], Forecasts | Failure] = {}
 
     def forecasts(self, forecaster: Forecaster, rows: range) -> Forecasts | Failure:
+        """The forecaster's outputs for these rows of the panel, or why there are none."""
         if (key := (forecaster.key, rows)) not in self._made:
             try:
                 self._made[key] = self._make(forecaster, rows)
@@ -77,66 +85,70 @@ class BlockForecaster:
                 self._made[key] = Failure.of(error, f"{forecaster.window}, forecasting")
         return self._made[key]
 
-    def largest_term(self, forecaster: Forecaster, row: int, asset: int) -> tuple[str, float]:
-        """The name and value of the term that weighs most in a forecast, if the strategy tells."""
-        terms: Arrays = {}
-        if isinstance(forecaster, Job) and forecaster.is_per_asset:
-            assets = np.array([asset])
-            shared, fitted = self._fit_of(forecaster)
-            month, own = self._sample.month(row, assets), rows_of(fitted, assets)
-            with forecaster.plugin.running() as strategy:
-                arguments = strategy.forecast_terms, month, own, shared
-                terms = call_for_arrays(strategy, "forecast_terms", *arguments, assets=month.assets)
-        values = [(name, float(np.sum(term))) for name, term in terms.items()]
-        return max(values, key=lambda term: abs(term[1]), default=("", np.nan))
+    def largest_term(self, forecaster: Forecaster, row: int, asset: int) -> Term:
+        """The term that weighs most in one forecast. It has no name if the strategy gives none."""
+        if not (isinstance(forecaster, Job) and forecaster.is_per_asset):
+            return Term()
+        assets = np.array([asset])
+        shared, fitted = self._fit_of(forecaster)
+        month = self._sample.month(row, assets)
+        with forecaster.plugin.running() as strategy:
+            arguments = strategy.forecast_terms, month, rows_of(fitted, assets), shared
+            arrays = call_for_arrays(strategy, "forecast_terms", *arguments, assets=month.assets)
+        terms = [Term(name, float(np.sum(values))) for name, values in arrays.items()]
+        return max(terms, key=lambda term: abs(term.value), default=Term())
 
     def _make(self, forecaster: Forecaster, rows: range) -> Forecasts | Failure:
-        made = Forecasts.empty(rows, len(self._sample.assets))
+        made = Forecasts(rows, len(self._sample.assets))
         if isinstance(forecaster, Combination):
             return self._combine(forecaster, made)
         assert isinstance(forecaster, Job)
-        return (
-            self._per_asset(forecaster, made)
-            if forecaster.is_per_asset
-            else self._stored(forecaster, made)
-        )
+        if forecaster.is_per_asset:
+            return self._per_asset(forecaster, made)
+        return self._stored(forecaster, made)
 
-    def _fit_of(self, job: Job) -> tuple[Arrays, Any]:
+    def _fit_of(self, job: Job) -> tuple[Arrays, Arrays]:
+        """The fit's shared arrays, and this block's arrays, of which there may be none."""
         record = self._fits.read_record(job.key)
         if self._block not in record.blocks:
-            return record.shared, None
+            return record.shared, {}
         return record.shared, self._fits.read_fitted(job.key, job.assets_key, record, self._block)
 
     def _per_asset(self, job: Job, made: Forecasts) -> Forecasts:
         shared, fitted = self._fit_of(job)
-        if fitted is None:
+        if not fitted:
             return made
-        kept, assets, own = is_kept(fitted["status"]), np.zeros(0, dtype=np.intp), fitted
+        kept = is_kept(fitted["status"])
+        assets = np.zeros(0, dtype=np.intp)
+        own = fitted
         with job.plugin.running() as strategy:
             kept[kept] = call_can_forecast(strategy, rows_of(fitted, np.flatnonzero(kept)))
             for row in made.rows:
-                before, assets = assets, np.flatnonzero(kept & self._sample.forecastable[row])
-                if not np.array_equal(before, assets):
+                assets_before = assets
+                assets = np.flatnonzero(kept & self._sample.forecastable[row])
+                if not np.array_equal(assets_before, assets):
                     own = rows_of(fitted, assets)
                 if assets.size:
                     arguments = self._sample.month(row, assets), own, shared
                     found = call_forecast(strategy, "forecast", *arguments, n_latent=job.n_latent)
-                    made.put(row, assets, *found)
+                    made.put(row, assets, found)
         return made
 
     def _stored(self, job: Job, made: Forecasts) -> Forecasts:
+        """The forecasts that a pooled or outside strategy stored when it was fitted."""
         months = slice(made.rows.start - job.test.start, made.rows.stop - job.test.start)
         for name, values in self._fits.read_block(job.key, self._block).items():
-            setattr(made, name, values.swapaxes(0, 1)[months].copy())
-        made.forecast[~self._sample.forecastable[made.rows]] = np.nan  # for outside forecasts
+            made.outputs[name] = values.swapaxes(0, 1)[months].copy()
+        # Outside forecasts may cover assets that are not eligible.
+        made.outputs["forecast"][~self._sample.forecastable[made.rows]] = np.nan
         return made
 
     def _combine(self, combination: Combination, made: Forecasts) -> Forecasts | Failure:
         inputs = []
         for name, source in combination.sources:
             if isinstance(given := self.forecasts(source, made.rows), Failure):
-                return Failure(f"It combines {name!r}, which failed. {given.message}")
-            inputs.append(given.forecast)
+                return given.of_source(name)
+            inputs.append(given.get("forecast"))
         with combination.plugin.running() as strategy:
             for row, values in zip(made.rows, np.stack(inputs, axis=-1), strict=True):
                 if (assets := np.flatnonzero(~np.isnan(values).any(axis=1))).size:
@@ -144,5 +156,5 @@ class BlockForecaster:
                     found = call_forecast(
                         strategy, "combine", *arguments, n_latent=combination.n_latent
                     )
-                    made.put(row, assets, *found)
+                    made.put(row, assets, found)
         return made

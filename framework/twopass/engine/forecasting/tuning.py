@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from twopass.engine.forecasting.stage import BlockResult
+from twopass.engine.forecasting.stage import BlockForecasts
 from twopass.engine.planning.jobs import Choice
 from twopass.plugins.calls import Failure
 
@@ -21,46 +21,82 @@ class Decision:
     winner: str | None
 
 
-def validation_sums(block: BlockResult) -> np.ndarray:
-    """(candidate, 5, month), on the assets that all candidates forecast.
+@dataclass(frozen=True)
+class ValidationSums:
+    """One candidate's (month,) sums, over the assets that all candidates forecast.
 
-    The five are the number of assets, the sums of the errors, of their squares and of the squares
-    that the loadings leave, and the number of the candidate's own forecasts.
+    Attributes:
+        n: The number of those assets that have a return.
+        errors, squares: The sums of their errors, and of the squares of those.
+        unexplained: The sum of the squared returns that the loadings leave.
+        n_own: The number of assets with a return that this candidate forecasts.
     """
-    made = [pieces[0] for pieces in block.pieces.values()]
-    if not made:
-        return np.zeros(0)
-    returns = block.sample.returns[made[0].rows]
-    errors = np.array([returns - forecasts.forecast for forecasts in made])
-    scored = ~np.isnan(errors).any(axis=0)
-    left = [
-        returns - forecasts.explained(block.sample.factors)
-        if not series[0][0].n_latent
-        else returns * np.nan
-        for forecasts, series in zip(made, block.series.values(), strict=True)
-    ]
-    terms = np.ones_like(errors), errors, errors**2, np.square(left)
-    sums = [np.where(scored, term, 0.0).sum(axis=2) for term in terms]
-    return np.stack([*sums, (~np.isnan(errors)).sum(axis=2)], axis=1)
+
+    n: np.ndarray
+    errors: np.ndarray
+    squares: np.ndarray
+    unexplained: np.ndarray
+    n_own: np.ndarray
+
+    def __add__(self, other: "ValidationSums") -> "ValidationSums":
+        return ValidationSums(**{name: own + vars(other)[name] for name, own in vars(self).items()})
+
+    def loss(self, kind: str) -> float:
+        """The mean of the monthly losses, so that each month has the same say."""
+        months = self.n > 0
+        mean = self.errors[months] / self.n[months]
+        square = self.squares[months] / self.n[months]
+        monthly = {
+            "cross-section": square - mean**2,
+            "total": square,
+            "timing": mean**2,
+            "loadings": self.unexplained[months] / self.n[months],
+        }
+        return float(np.mean(monthly[kind]))
 
 
-def without_forecasts(names: list[str], sums: np.ndarray) -> dict[str, Failure]:
+def validation_sums(block: BlockForecasts) -> np.ndarray:
+    """One block's `ValidationSums` for each candidate, in an array so that blocks add up."""
+    sums = np.empty(len(block.pieces), dtype=object)
+    if not block.pieces:
+        return sums
+    made = {name: pieces[0] for name, pieces in block.pieces.items()}
+    returns = block.sample.returns[next(iter(made.values())).rows]
+    errors = {name: returns - forecasts.get("forecast") for name, forecasts in made.items()}
+    scored = ~np.isnan(list(errors.values())).any(axis=0)
+
+    def by_month(values: np.ndarray) -> np.ndarray:
+        return np.asarray(np.where(scored, values, 0.0).sum(axis=1))
+
+    for index, (name, forecasts) in enumerate(made.items()):
+        is_latent = block.stints[name][0].forecaster.n_latent > 0
+        explained = np.nan if is_latent else forecasts.explained(block.sample.factors)
+        sums[index] = ValidationSums(
+            n=scored.sum(axis=1),
+            errors=by_month(errors[name]),
+            squares=by_month(errors[name] ** 2),
+            unexplained=by_month((returns - explained) ** 2),
+            n_own=(~np.isnan(errors[name])).sum(axis=1),
+        )
+    return sums
+
+
+def without_forecasts(sums: Mapping[str, ValidationSums]) -> dict[str, Failure]:
     """The candidates that would leave no asset for the others to be scored on."""
     silent = Failure("It made no forecast in the validation months.")
-    return {name: silent for name, own in zip(names, sums, strict=True) if not own[4].any()}
+    return {name: silent for name, own in sums.items() if not own.n_own.any()}
 
 
-def decide(choice: Choice, sums: np.ndarray, failures: Mapping[str, Failure]) -> Decision:
-    """`sums` has the candidates that did not fail. Each month has the same say in a loss."""
+def decide(
+    choice: Choice, sums: Mapping[str, ValidationSums], failures: Mapping[str, Failure]
+) -> Decision:
+    """Choose the first candidate with the least loss. `sums` has those that did not fail."""
     problems = {name: failure.message for name, failure in failures.items()}
-    losses, kind = {}, choice.plugin.strategy.loss
-    for name, own in zip((n for n in choice.trials if n not in failures), sums, strict=True):
-        if not (months := own[0] > 0).any():
+    losses = {}
+    for name, own in sums.items():
+        if not own.n.any():
             problems[name] = "No asset has a return and every candidate's forecast."
-            continue
-        mean, square, left = own[1:4, months] / own[0, months]
-        monthly = {"cross-section": square - mean**2, "total": square, "timing": mean**2}
-        if np.isnan(loss := float(np.mean(monthly.get(kind, left)))):
+        elif np.isnan(loss := own.loss(choice.plugin.strategy.loss)):
             problems[name] = "It returns no loadings."
         else:
             losses[name] = loss

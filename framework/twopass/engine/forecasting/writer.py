@@ -1,200 +1,174 @@
-"""A run folder's forecasts, written by the workers.
+"""Writing a campaign's forecasts into its run folder. Each worker writes its own blocks.
 
-Each split has a Zarr group that xarray can open. It holds `forecast` and `explained` (model,
-strategy, time, asset), the loadings on any latent factors, and the panel's variables that scoring
-needs. `explained` is b_t'f_t with the month's realised factors.
+`run_folder/forecasts.py` describes the arrays.
 """
 
 from collections.abc import Mapping, Sequence
-from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from twopass.engine.driver import Driver
-from twopass.engine.forecasting.stage import WILD, BlockResult
-from twopass.engine.planning.jobs import CellName
-from twopass.plugins.calls import STRATEGY_FAULTS, Failure
+from twopass.engine.forecasting.panel_copy import write_months
+from twopass.engine.forecasting.stage import BlockForecasts
+from twopass.engine.forecasting.totals import ForecastTotals, totals_of
+from twopass.engine.planning.plan import Cell
+from twopass.plugins.calls import Failure
 from twopass.run_folder.chunks import write_chunk, write_metadata
+from twopass.run_folder.forecasts import MONTHS_IN_CHUNK, latent_array, split_location
+from twopass.run_folder.manifest import CellName
 from twopass.storage import Location, writing
 from twopass.storage.datasets import consolidate, mark_as_group, write_labelled
 
-# Scoring reads whole cross-sections, so many months at a time.
-MONTHS_IN_CHUNK = 24
-_WILD_LISTED = 10  # for each cell
+_COPIED = ("market_cap", "category")  # of the panel's variables, where it has them
 
 
 @dataclass(frozen=True)
-class CellSums:
-    """What the client learns of one cell's forecasts. It adds up over blocks."""
+class WrittenForecasts:
+    """The outcome of each cell: either the totals of its forecasts, or why it has none."""
 
-    intercepts: np.ndarray  # (month,), over the assets that are scored
-    n_forecasts: int
-    n_wild: int
-    wildest: list[tuple[str, str, float, str, float]]  # month, asset, forecast, term, its value
-
-    def __add__(self, other: "CellSums") -> "CellSums":
-        wildest = sorted(self.wildest + other.wildest, key=lambda row: (-abs(row[2]), row[:2]))
-        return CellSums(
-            self.intercepts + other.intercepts,
-            self.n_forecasts + other.n_forecasts,
-            self.n_wild + other.n_wild,
-            wildest[:_WILD_LISTED],
-        )
+    totals: dict[CellName, ForecastTotals]
+    failures: dict[CellName, Failure]
 
 
-def split_location(forecasts: Location, index: int) -> Location:
-    """By number, so that no name can steer a path."""
-    return forecasts / f"split-{index + 1}"
-
-
-def write_forecasts(
-    driver: Driver, location: Location, characteristics: Sequence[str]
-) -> tuple[dict[CellName, CellSums], dict[CellName, Failure]]:
-    """Every cell is in one of the two. `characteristics` are copied too, for scores by group."""
-    plan, groups = driver.plan, []
+def write_forecasts(driver: Driver, location: Location) -> WrittenForecasts:
+    """Make and store the forecasts of every cell."""
+    plan = driver.plan
+    n_latent = {name: max(entry.n_latent.values()) for name, entry in plan.entries.items()}
     mark_as_group(location)
+    groups = []
     for index, split in enumerate(plan.splits):
-        place, rows = split_location(location, index), plan.test_rows(split)
-        n_latent = {name: max(entry.n_latent.values()) for name, entry in plan.entries.items()}
-        _create(place, driver, rows, n_latent, characteristics)
+        place = split_location(location, index)
+        rows = plan.test_rows(split)
+        _create_group(place, driver, rows, n_latent)
         for number, model in enumerate(plan.models):
-            cells = [cell for cell in driver.cells if cell.name[:2] == (model, split)]
-            writer = _Writer(
-                place, number, rows, driver.panel.chunk_size, n_latent, characteristics
-            )
-            groups.append((cells, writer))
-    sums, failures = {}, {}
-    for (cells, _), answer in zip(groups, driver.forecast(groups), strict=True):
-        for cell, total in zip(cells, answer.total, strict=True):
-            if failure := answer.failures.get(cell.name[2]):
-                failures[cell.name] = failure
-            elif not total.n_forecasts:  # it would empty the common universe
-                failures[cell.name] = Failure(
-                    "None of its assets has a forecast in the test period."
-                )
+            cells = [cell for cell in driver.cells if (cell.model, cell.split) == (model, split)]
+            groups.append((cells, _Writer(place, number, rows, driver.panel.chunk_size, n_latent)))
+    written = WrittenForecasts({}, {})
+    for (cells, writer), outcome in zip(groups, driver.forecast(groups), strict=True):
+        for cell, totals in zip(cells, outcome.total, strict=True):
+            if failure := outcome.failures.get(cell.strategy):
+                written.failures[cell.name] = failure
+            elif not totals.n_forecasts:  # it would empty the common universe
+                message = "None of its assets has a forecast in the test period."
+                written.failures[cell.name] = Failure(message)
             else:
-                sums[cell.name] = total
-    return sums, failures
+                written.totals[cell.name] = totals
+        writer.write_monthly_means(_historical_mean(driver, cells[0]), outcome.total)
+    return written
 
 
-def summarise(block: BlockResult, name: str, rows: range) -> CellSums:
-    pieces, sample = block.pieces.get(name), block.sample
-    if pieces is None:
-        return CellSums(np.zeros(len(rows)), 0, 0, [])
-    forecast = np.vstack([piece.forecast for piece in pieces])
-    scored = ~np.isnan(forecast + sample.returns[rows])
-    intercepts = np.where(scored, np.vstack([piece.intercept for piece in pieces]), 0.0).sum(axis=1)
-    wild, wildest = np.abs(forecast) > WILD, []
-    # Each asset's largest, so that one asset's run of months does not fill the list.
-    sizes = np.where(wild, np.abs(forecast), 0.0)
-    for asset in np.argsort(-sizes.max(axis=0), kind="stable")[
-        : min(_WILD_LISTED, wild.any(axis=0).sum())
-    ]:
-        row, term = rows[sizes[:, asset].argmax()], ("", np.nan)
-        forecaster = next(f for f, tested in block.series[name] if row in tested)
-        with suppress(*STRATEGY_FAULTS):
-            term = block.forecaster.largest_term(forecaster, row, asset)
-        value = float(forecast[row - rows.start, asset])
-        wildest.append((str(sample.time[row]), sample.assets[asset], value, *term))
-    return CellSums(intercepts, int((~np.isnan(forecast)).sum()), int(wild.sum()), wildest)
+def _historical_mean(driver: Driver, cell: Cell) -> np.ndarray:
+    """The benchmark's forecast for each test month: the training mean of the monthly means."""
+    monthly = pd.Series(driver.checked.mean_returns[cell.variables])
+    means = [monthly.iloc[refit.train.start : refit.train.stop].mean() for refit in cell.refits]
+    return np.repeat(means, [len(refit.test) for refit in cell.refits])
 
 
-def _create(
-    place: Location,
-    driver: Driver,
-    rows: range,
-    n_latent: Mapping[str, int],
-    characteristics: Sequence[str],
+def _create_group(
+    place: Location, driver: Driver, rows: range, n_latent: Mapping[str, int]
 ) -> None:
-    plan, panel = driver.plan, driver.panel.panel.isel(time=slice(rows.start, rows.stop))
-    labels = {"model": list(plan.models), "strategy": list(plan.entries)}
-    labels |= {"characteristic": list(characteristics)} if characteristics else {}
-    coords = {dim: np.array(names, dtype=object) for dim, names in labels.items()}
-    frame = xr.Dataset(coords=coords | {dim: panel[dim].values for dim in ("time", "asset")})
-    if "risk_free" in panel:
-        frame["risk_free"] = ("time", panel["risk_free"].values)
-    by_asset = ("time", "asset")
-    arrays: dict[str, tuple[str, ...]] = dict.fromkeys(
-        ("forecast", "explained"), ("model", "strategy", *by_asset)
+    """Write one split's labels, and the metadata of the arrays that are still to be filled."""
+    panel = driver.panel.panel.isel(time=slice(rows.start, rows.stop))
+    labelled = xr.Dataset(
+        coords={
+            "model": np.array(list(driver.plan.models), dtype=object),
+            "strategy": np.array(list(driver.plan.entries), dtype=object),
+            "time": panel["time"].values,
+            "asset": panel["asset"].values,
+        }
     )
-    arrays |= {
-        name: by_asset
-        for name in ("realized", "market_cap", "category")
-        if name in (*panel, "realized")
+    if "risk_free" in panel:
+        labelled["risk_free"] = ("time", panel["risk_free"].values)
+    arrays: dict[str, tuple[str, ...]] = {
+        "forecast": ("model", "strategy", "time", "asset"),
+        "explained": ("model", "strategy", "time", "asset"),
+        "historical_mean": ("model", "time"),
+        "mean_intercept": ("model", "strategy", "time"),
+        "realized": ("time", "asset"),
+        **{name: ("time", "asset") for name in _COPIED if name in panel},
     }
-    arrays |= {"characteristics": (*by_asset, "characteristic")} if characteristics else {}
-    sizes: dict[Any, int] = dict(frame.sizes)
+    sizes: dict[Any, int] = dict(labelled.sizes)
     for index, count in enumerate(n_latent.values()):
         if count:
-            arrays[f"latent_loadings_{index}"] = ("model", *by_asset, f"latent_{index}")
+            arrays[latent_array(index)] = ("model", "time", "asset", f"latent_{index}")
             sizes[f"latent_{index}"] = count
-    chunks = {"model": 1, "strategy": 1, "time": MONTHS_IN_CHUNK, "asset": driver.panel.chunk_size}
     with writing(place):
-        write_labelled(frame, place)
+        write_labelled(labelled, place)
         for name, dims in arrays.items():
-            attributes = {"_ARRAY_DIMENSIONS": list(dims)}
-            attributes |= {"labels": panel[name].attrs["labels"]} if name == "category" else {}
+            chunks = sizes | {"model": 1}
+            if "asset" in dims:
+                chunks |= {"strategy": 1, "time": MONTHS_IN_CHUNK, "asset": driver.panel.chunk_size}
+            attributes: dict[str, Any] = {"_ARRAY_DIMENSIONS": list(dims)}
+            if name == "category":
+                attributes["labels"] = panel[name].attrs["labels"]
             shape = [sizes[dim] for dim in dims]
-            write_metadata(place / name, shape, [chunks.get(d, sizes[d]) for d in dims], attributes)
+            write_metadata(place / name, shape, [chunks[dim] for dim in dims], attributes)
         consolidate(place)
 
 
 @dataclass(frozen=True)
 class _Writer:
-    """Writes one block of one model and split, with NaN for the strategies that failed."""
+    """Writes the blocks of one model and split, with NaN for the strategies that failed.
+
+    Attributes:
+        model: The model's position.
+        rows: The split's test months, as rows of the panel.
+        n_latent: For every strategy, in order, the width of its array of latent loadings.
+    """
 
     location: Location
     model: int
     rows: range
     chunk_size: int
-    n_latent: Mapping[str, int]  # for every strategy, in order
-    characteristics: Sequence[str]
+    n_latent: Mapping[str, int]
 
-    def __call__(self, block: BlockResult) -> np.ndarray:
-        sample = block.sample
-        shape = len(self.rows), len(sample.assets)
-        for index, (name, count) in enumerate(self.n_latent.items()):
-            forecast, explained = np.full((2, *shape), np.nan)
-            latent = np.full((*shape, count), np.nan)
-            for piece, (source, _) in zip(
-                block.pieces.get(name, ()), block.series.get(name, ()), strict=True
-            ):
-                months = slice(
-                    piece.rows.start - self.rows.start, piece.rows.stop - self.rows.start
-                )
-                forecast[months] = piece.forecast
-                if not count:
-                    explained[months] = piece.explained(sample.factors)
-                elif source.n_latent and piece.loadings is not None:
-                    latent[months] = piece.loadings @ np.eye(source.n_latent, count)
-            self._write("forecast", (self.model, index), block.index, forecast)
-            self._write("explained", (self.model, index), block.index, explained)
-            if count:
-                self._write(f"latent_loadings_{index}", (self.model,), block.index, latent)
+    def __call__(self, block: BlockForecasts) -> np.ndarray:
+        """Write a block, and return an array of each strategy's `ForecastTotals`."""
+        for index, name in enumerate(self.n_latent):
+            self._write_strategy(block, index, name)
         if self.model == 0:
-            self._copy_panel(block)
+            data = block.sample.data
+            self._write("realized", (), block.index, data["returns"].values[self.rows])
+            for name in filter(data.__contains__, _COPIED):
+                self._write(name, (), block.index, data[name].values[self.rows])
         totals = np.empty(len(self.n_latent), dtype=object)
-        totals[:] = [summarise(block, name, self.rows) for name in self.n_latent]
+        totals[:] = [totals_of(block, name, self.rows) for name in self.n_latent]
         return totals
 
-    def _copy_panel(self, block: BlockResult) -> None:
-        data = block.sample.data
-        copied = {"realized": data["returns"]}
-        copied |= {name: data[name] for name in ("market_cap", "category") if name in data}
-        if self.characteristics:
-            copied["characteristics"] = data["characteristics"].sel(
-                characteristic=list(self.characteristics)
-            )
-        for name, variable in copied.items():
-            self._write(name, (), block.index, variable.values[self.rows])
+    def write_monthly_means(
+        self, historical_mean: np.ndarray, totals: Sequence[ForecastTotals]
+    ) -> None:
+        """Write the series that are known only once all blocks are done."""
+        intercepts = np.array([total.mean_intercepts for total in totals])
+        for name, values in (("historical_mean", historical_mean), ("mean_intercept", intercepts)):
+            index = (self.model, *[0] * values.ndim)
+            write_chunk(self.location / name, index, values, values.shape)
+
+    def _write_strategy(self, block: BlockForecasts, index: int, name: str) -> None:
+        count = self.n_latent[name]
+        shape = len(self.rows), len(block.sample.assets)
+        forecast = np.full(shape, np.nan)
+        explained = np.full(shape, np.nan)
+        latent = np.full((*shape, count), np.nan)
+        for piece, stint in zip(
+            block.pieces.get(name, ()), block.stints.get(name, ()), strict=True
+        ):
+            months = slice(piece.rows.start - self.rows.start, piece.rows.stop - self.rows.start)
+            forecast[months] = piece.get("forecast")
+            if not count:
+                explained[months] = piece.explained(block.sample.factors)
+            elif stint.forecaster.n_latent and "loadings" in piece.outputs:
+                # A candidate with fewer factors than the widest has zero loadings on the others.
+                padding = np.eye(stint.forecaster.n_latent, count)
+                latent[months] = piece.outputs["loadings"] @ padding
+        self._write("forecast", (self.model, index), block.index, forecast)
+        self._write("explained", (self.model, index), block.index, explained)
+        if count:
+            self._write(latent_array(index), (self.model,), block.index, latent)
 
     def _write(self, name: str, leading: tuple[int, ...], block: int, values: np.ndarray) -> None:
-        chunks = (MONTHS_IN_CHUNK, self.chunk_size, *values.shape[2:])
-        for number, start in enumerate(range(0, len(values), MONTHS_IN_CHUNK)):
-            index = (*leading, number, block, *[0] * (values.ndim - 2))
-            write_chunk(
-                self.location / name, index, values[start : start + MONTHS_IN_CHUNK], chunks
-            )
+        write_months(self.location / name, leading, block, values, self.chunk_size)

@@ -6,38 +6,51 @@ from dataclasses import dataclass
 from twopass.contract.data import Variables
 from twopass.plugins.plugin import Plugin
 
-CellName = tuple[str, str, str]  # model, split, strategy
-
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class _Keyed:
+class _Forecaster:
+    """What every kind of forecaster has.
+
+    Attributes:
+        key: It changes with anything that the result depends on.
+        window: The words that name the training window in messages.
+        n_latent: The number of latent factors that its loadings refer to, or 0.
+    """
+
     plugin: Plugin
     variables: Variables
-    key: str  # changes with anything that the result depends on
-    window: str  # names the training window in messages
+    key: str
+    window: str
     n_latent: int
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Job(_Keyed):
-    """One strategy's fit on one training window."""
+class Job(_Forecaster):
+    """One strategy's fit on one training window.
+
+    Attributes:
+        train: The panel's rows that it trains on.
+        assets_key: The key of its first pass, which jobs with the same first pass share.
+        test: The rows that a fit which is not per asset forecasts at once, and stores.
+        diagnoses: The key of the finished fit whose diagnostic rounds this job runs, if any.
+    """
 
     train: range
-    assets_key: str  # shared by jobs whose first passes are the same
-    test: range  # a fit that is not per asset makes these forecasts at once, and stores them
+    assets_key: str
+    test: range
     is_per_asset: bool
-    diagnoses: str = ""  # the key of the finished fit whose diagnostic rounds this job runs
+    diagnoses: str = ""
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Combination(_Keyed):
-    """A derived strategy, with its sources by name."""
+class Combination(_Forecaster):
+    """A derived strategy, with the name and the forecaster of each strategy that it combines."""
 
     sources: tuple[tuple[str, "Forecaster"], ...]
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Choice(_Keyed):
+class Choice(_Forecaster):
     """A tuning strategy. Each candidate has a trial that forecasts `validation`, and a refit."""
 
     validation: range
@@ -49,7 +62,7 @@ Forecaster = Job | Combination | Choice
 
 
 def jobs_behind(forecaster: Forecaster) -> Iterator[Job]:
-    """Of a forecaster whose choices have been made."""
+    """The fits that a forecaster rests on. A choice that is not yet made has none."""
     if isinstance(forecaster, Job):
         yield forecaster
     elif isinstance(forecaster, Combination):

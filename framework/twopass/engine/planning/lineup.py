@@ -15,22 +15,32 @@ from twopass.plugins.registry import resolve
 
 @dataclass(frozen=True, eq=False)
 class Entry:
-    """A strategy with its name, and with what it has declared."""
+    """A strategy with its name, and with what it has declared.
+
+    Attributes:
+        n_latent: Its number of latent factors under each model.
+        tables: The tables that it offers.
+        advice: What it advises if its forecasts are wild.
+        sources: The strategies that it combines.
+        candidates: The strategies that it chooses among.
+    """
 
     name: str
     plugin: Plugin
     n_latent: Mapping[Variables, int]
     tables: tuple[FitTable, ...]
+    advice: str
     sources: tuple["Entry", ...]
     candidates: tuple["Entry", ...]
 
     def family(self) -> Iterator["Entry"]:
-        """Itself, and all that it builds on."""
+        """This entry, and all that it builds on."""
         yield self
         for inner in (*self.sources, *self.candidates):
             yield from inner.family()
 
     def check_window(self, n_months: int, split: str) -> None:
+        """Refuse a first training window that is too short for the validation of candidates."""
         strategy = self.plugin.strategy
         if self.candidates:
             least = min(getattr(c.plugin.strategy, "min_months", 1) for c in self.candidates)
@@ -49,16 +59,37 @@ class Entry:
 def line_up(
     strategies: Mapping[str, Strategy], models: Iterable[Variables], *, unlisted: bool
 ) -> dict[str, Entry]:
-    """With `unlisted`, a source that is not among the strategies is an installed one."""
+    """An entry for each strategy, checked against the models.
+
+    With `unlisted`, a source that is not among the strategies is an installed one.
+    """
     lineup = _Lineup(strategies, list(dict.fromkeys(models)), unlisted)
     return {name: lineup.listed(name, ()) for name in strategies}
 
 
+def nested_strategies(entries: Mapping[str, Entry]) -> dict[str, list[str]]:
+    """For each strategy, the names of the others that it declares restricted forms of itself."""
+    nested = {}
+    for name, entry in entries.items():
+        with entry.plugin.running() as strategy:
+            nested[name] = [
+                other.name
+                for other in entries.values()
+                if other is not entry
+                and call(strategy, "nests", strategy.nests, other.plugin.strategy)
+            ]
+    return nested
+
+
 class _Lineup:
+    """Builds each entry once. `above` are the strategies that led to one, which shows a circle."""
+
     def __init__(
         self, strategies: Mapping[str, Strategy], models: list[Variables], unlisted: bool
     ) -> None:
-        self._strategies, self._models, self._unlisted = strategies, models, unlisted
+        self._strategies = strategies
+        self._models = models
+        self._unlisted = unlisted
         self._entries: dict[str, Entry] = {}
 
     def listed(self, name: str, above: tuple[str, ...]) -> Entry:
@@ -84,6 +115,7 @@ class _Lineup:
                 for model in self._models
             }
             tables = tuple(call(running, "offered_tables", lambda: list(running.offered_tables())))
+            advice = call(running, "advice_on_wild_forecasts", running.advice_on_wild_forecasts)
         if not all(isinstance(table, FitTable) for table in tables):
             raise StrategyError(f"{plugin.label}.offered_tables must return FitTable objects.")
         sources = tuple(
@@ -93,7 +125,7 @@ class _Lineup:
         if candidates:
             n_latent = {m: max(c.n_latent[m] for c in candidates) for m in self._models}
             _check_loss(name, strategy, n_latent)
-        return Entry(name, plugin, n_latent, tables, sources, candidates)
+        return Entry(name, plugin, n_latent, tables, str(advice), sources, candidates)
 
     def _sources(self, name: str, strategy: Strategy, above: tuple[str, ...]) -> Sequence[str]:
         if not isinstance(strategy, DerivedStrategy):

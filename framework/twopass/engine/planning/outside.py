@@ -16,7 +16,7 @@ from twopass.plugins.plugin import Plugin
 
 
 @dataclass(frozen=True)
-class Placed:
+class PlacedForecasts:
     """Excess-return forecasts, each with its row and its asset's position in the panel."""
 
     rows: np.ndarray
@@ -29,27 +29,30 @@ class Placed:
         return hashlib.sha256(np.array([self.rows, self.assets, self.values]).data).hexdigest()
 
     def for_months(self, rows: range, n_assets: int) -> np.ndarray:
-        """(month, asset), NaN where there is none."""
+        """The forecasts for these rows, (month, asset), with NaN where there is none."""
         forecasts = np.full((len(rows), n_assets), np.nan)
         inside = (self.rows >= rows.start) & (self.rows < rows.stop)
         forecasts[self.rows[inside] - rows.start, self.assets[inside]] = self.values[inside]
         return forecasts
 
 
-def place_forecasts(name: str, plugin: Plugin, panel: xr.Dataset, tested: Sequence[int]) -> Placed:
+def place_forecasts(name: str, plugin: Plugin, panel: xr.Dataset, tested: Sequence[int]) -> PlacedForecasts:
     """Read an outside strategy's forecasts. `tested` are the rows that the campaign forecasts."""
-    labels, months = labels_of(panel, "asset"), months_of(panel)
+    labels = labels_of(panel, "asset")
+    months = months_of(panel)
     with plugin.running() as strategy:
         try:
             found = call(strategy, "read", strategy.read, labels)
         except StrategyError as error:  # a fault of the file is no fault of the strategy
             raise error.__cause__ if isinstance(error.__cause__, TwopassError) else error from None
     time, asset, values = _columns(found, plugin.label)
-    rows, assets = (time - months[0]).astype(int), pd.Index(labels).get_indexer(asset)
+    rows = (time - months[0]).astype(int)
+    assets = pd.Index(labels).get_indexer(asset)
     if (repeated := pd.MultiIndex.from_arrays([rows, asset]).duplicated()).any():
         where = f"{asset[repeated][0]!r} in {time[repeated][0]}"
         raise DataError(f"Strategy {name!r} gives more than one forecast for {where}.")
-    known, given = assets >= 0, ~np.isnan(values)
+    known = assets >= 0
+    given = ~np.isnan(values)
     in_test = np.isin(rows, tested)
     if not known.any():
         raise DataError(
@@ -71,10 +74,11 @@ def place_forecasts(name: str, plugin: Plugin, panel: xr.Dataset, tested: Sequen
     rows, assets, values = rows[used], assets[used], values[used]
     if not found.excess:
         values = values - _risk_free(name, panel, np.intersect1d(rows, tested))[rows]
-    return Placed(rows, assets, values, [f"{name}: {note}" for note in (*found.notes, matched)])
+    return PlacedForecasts(rows, assets, values, [f"{name}: {note}" for note in (*found.notes, matched)])
 
 
 def _columns(found: object, label: str) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The month, the asset's label and the forecast of each row that `read` returned."""
     if not isinstance(found, OutsideForecasts):
         raise StrategyError(f"{label}.read must return twopass.OutsideForecasts.")
     try:
@@ -96,6 +100,7 @@ def _columns(found: object, label: str) -> tuple[np.ndarray, np.ndarray, np.ndar
 
 
 def _risk_free(name: str, panel: xr.Dataset, needed: np.ndarray) -> np.ndarray:
+    """The panel's risk-free rate in every month. It must be known in the `needed` rows."""
     rates = (
         panel["risk_free"].values if "risk_free" in panel else np.full(panel.sizes["time"], np.nan)
     )

@@ -9,12 +9,13 @@ import xarray as xr
 
 from twopass.contract.data import Variables
 from twopass.contract.strategies import OutsideStrategy, PerAssetStrategy, Strategy
-from twopass.engine.planning.jobs import CellName, Choice, Combination, Forecaster, Job
-from twopass.engine.planning.lineup import Entry, line_up
-from twopass.engine.planning.outside import Placed, place_forecasts
+from twopass.engine.planning.jobs import Choice, Combination, Forecaster, Job
+from twopass.engine.planning.lineup import Entry, line_up, nested_strategies
+from twopass.engine.planning.outside import PlacedForecasts, place_forecasts
 from twopass.engine.planning.splits import Model, Refit, Split, refits_of, variables_of
 from twopass.errors import SettingsError
 from twopass.panel.schema import months_of
+from twopass.run_folder.manifest import CellName
 from twopass.plugins.libraries import framework_revision
 
 
@@ -22,12 +23,21 @@ from twopass.plugins.libraries import framework_revision
 class Cell:
     """One strategy, under one model, on one split."""
 
-    name: CellName
+    model: str
+    split: str
     entry: Entry
     variables: Variables
     refits: tuple[Refit, ...]
     forecasters: tuple[Forecaster, ...]  # one for each refit
-    key: str
+    key: str  # changes with anything that its forecasts depend on
+
+    @property
+    def strategy(self) -> str:
+        return self.entry.name
+
+    @property
+    def name(self) -> CellName:
+        return self.model, self.split, self.strategy
 
 
 class Plan:
@@ -56,7 +66,7 @@ class Plan:
         }
         self.models = {name: variables_of(model, panel, name) for name, model in models.items()}
         self.entries = line_up(strategies, self.models.values(), unlisted=unlisted)
-        self.plugins = {name: entry.plugin for name, entry in self.entries.items()}
+        self.nested = nested_strategies(self.entries)
         self.all_entries = list(
             dict.fromkeys(inner for entry in self.entries.values() for inner in entry.family())
         )
@@ -64,47 +74,57 @@ class Plan:
             for split, refits in self.refits.items():
                 entry.check_window(len(refits[0].train), split)
         tested = sorted({row for split in self.refits for row in self.test_rows(split)})
-        self.outside: dict[str, Placed] = {
+        self.outside: dict[str, PlacedForecasts] = {
             entry.plugin.digest: place_forecasts(entry.name, entry.plugin, panel, tested)
             for entry in self.all_entries
             if isinstance(entry.plugin.strategy, OutsideStrategy)
         }
 
     def test_rows(self, split: str) -> range:
+        """The panel's rows that a split forecasts, over all its refits."""
         return range(self.refits[split][0].test.start, self.refits[split][-1].test.stop)
 
-    def doubts(self) -> list[str]:
+    def refit_notes(self) -> list[str]:
         """Why some strategies' stored fits are never reused."""
         return [
-            f"{entry.name} is fitted afresh in every run, since {entry.plugin.doubts[0]}."
+            f"{entry.name} is fitted afresh in every run, since {entry.plugin.reasons_to_refit[0]}."
             for entry in self.all_entries
-            if entry.plugin.doubts
+            if entry.plugin.reasons_to_refit
         ]
 
-    def readings(self) -> list[str]:
+    def outside_notes(self) -> list[str]:
         """How the forecasts from outside were read."""
         return [note for placed in self.outside.values() for note in placed.notes]
 
     def cells(self, fingerprint: str, chunk_size: int) -> list[Cell]:
+        """Every cell, with keys for a panel that has this fingerprint and these blocks."""
         cells = []
         for model, variables in self.models.items():
             builder = _Builder(self, variables, (framework_revision(), fingerprint, chunk_size))
             for split, refits in self.refits.items():
-                for name, entry in self.entries.items():
+                for entry in self.entries.values():
                     made = builder.forecasters(entry, refits, refits)
                     key = _key(refits, [forecaster.key for forecaster in made])
-                    cells.append(Cell((model, split, name), entry, variables, refits, made, key))
+                    cells.append(Cell(model, split, entry, variables, refits, made, key))
         return cells
 
 
 class _Builder:
+    """Builds the forecasters under one model. `data` stands for the panel in their keys."""
+
     def __init__(self, plan: Plan, variables: Variables, data: object) -> None:
-        self._plan, self._variables, self._data = plan, variables, (data, variables)
+        self._plan = plan
+        self._variables = variables
+        self._data = (data, variables)
 
     def forecasters(
         self, entry: Entry, refits: Sequence[Refit], sharing: Sequence[Refit]
     ) -> tuple[Forecaster, ...]:
-        """Those of `sharing` that train on the same rows are served by one fit."""
+        """A forecaster for each of the refits.
+
+        One fit serves all those of `sharing` that train on the same rows and start to forecast in
+        the same month, as a tuning strategy's trial and an earlier refit may.
+        """
         common = [self._common(entry, refit) for refit in refits]
         if entry.sources:
             names = [source.name for source in entry.sources]
@@ -136,10 +156,9 @@ class _Builder:
         trials = [
             Refit(r.train[: -strategy.validation], r.train[-strategy.validation :]) for r in refits
         ]
-        tried, refitted = (
-            {c.name: self.forecasters(c, own, [*sharing, *trials]) for c in entry.candidates}
-            for own in (trials, refits)
-        )
+        sharing = [*sharing, *trials]
+        tried = {c.name: self.forecasters(c, trials, sharing) for c in entry.candidates}
+        refitted = {c.name: self.forecasters(c, refits, sharing) for c in entry.candidates}
         return tuple(
             Choice(
                 **common[i],
@@ -167,7 +186,7 @@ class _Builder:
                 is_per_asset=True,
             )
         placed = self._plan.outside.get(plugin.digest)
-        key = self._key_of(entry, (refit, placed and placed.digest))
+        key = self._key_of(entry, (refit, None if placed is None else placed.digest))
         return Job(
             **fields,
             key=key,
@@ -178,6 +197,7 @@ class _Builder:
         )
 
     def _common(self, entry: Entry, refit: Refit) -> dict[str, Any]:
+        """The fields that every kind of forecaster has, but for its key."""
         months = self._plan.months[refit.train[0]], self._plan.months[refit.train[-1]]
         return {
             "plugin": entry.plugin,

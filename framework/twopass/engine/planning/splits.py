@@ -121,9 +121,11 @@ class Refit:
 
 
 def variables_of(model: Model, panel: xr.Dataset, name: str) -> Variables:
+    """A model's variables, checked against the panel. `name` is the model's, for messages."""
     chosen = []
     for kind in ("factor", "instrument", "characteristic"):
-        known, wanted = labels_of(panel, kind), getattr(model, f"{kind}s")
+        known = labels_of(panel, kind)
+        wanted = getattr(model, f"{kind}s")
         for label in wanted or ():
             if label not in known:
                 raise SettingsError(
@@ -136,6 +138,7 @@ def variables_of(model: Model, panel: xr.Dataset, name: str) -> Variables:
 
 
 def refits_of(split: Split, panel: xr.Dataset, name: str) -> tuple[Refit, ...]:
+    """A split's refits, checked against the panel. `name` is the split's, for messages."""
     months = months_of(panel)
 
     def rows(period: tuple[str, str], key: str, limit: int) -> range:

@@ -7,7 +7,7 @@ _TIE = 13  # decimals at which forecasts tie, so that rounding cannot order them
 
 
 def monthly_ranks(values: np.ndarray) -> np.ndarray:
-    """(month, asset) ranks from 1 within each month, with ties averaged. NaN stays NaN."""
+    """The (month, asset) ranks from 1 within each month, with ties averaged. NaN stays NaN."""
     if values.size == 0:
         return values
     if len(values) > 1 and values.size > _VALUES_AT_ONCE:
@@ -32,6 +32,12 @@ def forecast_ranks(forecasts: np.ndarray, among: np.ndarray) -> np.ndarray:
     return monthly_ranks(np.where(among, forecasts.round(_TIE), np.nan))
 
 
+def without_tied_months(ranks: np.ndarray) -> np.ndarray:
+    """The ranks, with NaN throughout a month whose values are all the same."""
+    middle = ((~np.isnan(ranks)).sum(axis=1, keepdims=True) + 1) / 2
+    return np.where((ranks > middle).any(axis=1, keepdims=True), ranks, np.nan)
+
+
 def quantile_of(ranks: np.ndarray, n_quantiles: int) -> np.ndarray:
     """Each rank's quantile in its month, from 0; -1 for NaN. Ties stay together."""
     ranked = ~np.isnan(ranks)
@@ -40,7 +46,7 @@ def quantile_of(ranks: np.ndarray, n_quantiles: int) -> np.ndarray:
 
 
 def rank_correlation(first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    """(month,) correlations of two sets of ranks of the same assets; NaN if either is all tied."""
+    """The monthly correlations of two sets of ranks of the same assets; NaN if one is all tied."""
     ranked = ~np.isnan(first)
     middle = (ranked.sum(axis=1, keepdims=True) + 1) / 2
     a, b = (np.where(ranked, ranks - middle, 0.0) for ranks in (first, second))

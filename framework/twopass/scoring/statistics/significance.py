@@ -6,12 +6,42 @@ waves (Lazarus, Lewis, Stock and Watson, 2018), and the critical values allow fo
 """
 
 from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
-_DRAWS = 2000
-_BOOTSTRAPS = 1000
+
+class TextbookTest(NamedTuple):
+    """A test as most papers report it, with the kernel that estimated its variance."""
+
+    statistic: float = np.nan
+    p_value: float = np.nan
+    kernel: str = ""
+
+
+class MeanTest(NamedTuple):
+    """The fixed-b test that a monthly series has a mean of zero. The p-value is two-sided."""
+
+    mean: float = np.nan
+    statistic: float = np.nan
+    p_value: float = np.nan
+    standard_error: float = np.nan
+
+
+class ShareTest(NamedTuple):
+    """The fixed-b test that a strategy wins half of the months."""
+
+    share: float
+    statistic: float
+    p_value: float
+
+
+class InterceptTest(NamedTuple):
+    """The intercept of a regression, with its t-statistic."""
+
+    intercept: float = np.nan
+    statistic: float = np.nan
 
 
 def degrees_of_freedom(n: int, horizon: int) -> int:
@@ -24,18 +54,18 @@ def fixed_b_statistic(differences: np.ndarray, horizon: int) -> float:
     count = degrees_of_freedom(len(differences), horizon)
     if count < 1:
         return np.nan
-    return _ratio(differences.mean(), np.mean(_cosine_sums(differences, count) ** 2))
+    return _ratio(differences.mean(), np.mean(cosine_sums(differences, count) ** 2))
 
 
-def diebold_mariano(differences: np.ndarray, horizon: int) -> tuple[float, float, str]:
-    """The statistic as Harvey, Leybourne and Newbold correct it, its two-sided p, its kernel."""
+def diebold_mariano(differences: np.ndarray, horizon: int) -> TextbookTest:
+    """Diebold and Mariano's two-sided test, as Harvey, Leybourne and Newbold correct it."""
     n = len(differences)
     if n <= horizon:
-        return np.nan, np.nan, ""
+        return TextbookTest()
     variance, kernel = _variance_of_mean(differences, horizon)
     correction = np.sqrt((n + 1 - 2 * horizon + horizon * (horizon - 1) / n) / n)
     statistic = correction * _ratio(differences.mean(), variance)
-    return statistic, 2 * float(special.stdtr(n - 1, -abs(statistic))), kernel
+    return TextbookTest(statistic, 2 * float(special.stdtr(n - 1, -abs(statistic))), kernel)
 
 
 def clark_west_differences(target: np.ndarray, small: np.ndarray, large: np.ndarray) -> np.ndarray:
@@ -43,17 +73,17 @@ def clark_west_differences(target: np.ndarray, small: np.ndarray, large: np.ndar
     return np.asarray((target - small) ** 2 - (target - large) ** 2 + (small - large) ** 2)
 
 
-def clark_west(differences: np.ndarray, horizon: int) -> tuple[float, float, str]:
-    """The statistic, its one-sided normal p-value, and its kernel."""
+def clark_west(differences: np.ndarray, horizon: int) -> TextbookTest:
+    """Clark and West's one-sided test, with a normal p-value."""
     if len(differences) <= horizon:
-        return np.nan, np.nan, ""
+        return TextbookTest()
     variance, kernel = _variance_of_mean(differences, horizon)
     statistic = _ratio(differences.mean(), variance)
-    return statistic, float(special.ndtr(-statistic)), kernel
+    return TextbookTest(statistic, float(special.ndtr(-statistic)), kernel)
 
 
 def fixed_b_p_value(differences: np.ndarray, horizon: int, *, one_sided: bool) -> float:
-    """One-sided, the alternative is a positive mean."""
+    """The p-value of `fixed_b_statistic`. One-sided, the alternative is a positive mean."""
     statistic = fixed_b_statistic(differences, horizon)
     count = degrees_of_freedom(len(differences), horizon)
     if one_sided:
@@ -61,30 +91,33 @@ def fixed_b_p_value(differences: np.ndarray, horizon: int, *, one_sided: bool) -
     return 2 * float(special.stdtr(count, -abs(statistic)))
 
 
-def mean_test(values: np.ndarray) -> tuple[float, float, float, float]:
+def mean_test(values: np.ndarray) -> MeanTest:
     """A monthly series' mean, its fixed-b t-statistic, two-sided p-value and standard error."""
     if len(values) == 0:
-        return np.nan, np.nan, np.nan, np.nan
-    mean, count = float(values.mean()), degrees_of_freedom(len(values), 1)
+        return MeanTest()
+    mean = float(values.mean())
+    count = degrees_of_freedom(len(values), 1)
     size = np.abs(values).max()  # wild losses overflow when squared
     if count < 1 or size == 0:
-        return mean, np.nan, np.nan, np.nan
-    error = float(size * np.sqrt(np.mean(_cosine_sums(values / size, count) ** 2)))
+        return MeanTest(mean)
+    error = float(size * np.sqrt(np.mean(cosine_sums(values / size, count) ** 2)))
     if error == 0:
-        return mean, np.nan, np.nan, np.nan
-    return mean, mean / error, 2 * float(special.stdtr(count, -abs(mean / error))), error
+        return MeanTest(mean)
+    return MeanTest(mean, mean / error, 2 * float(special.stdtr(count, -abs(mean / error))), error)
 
 
-def share_test(won: np.ndarray) -> tuple[float, float, float]:
+def share_test(won: np.ndarray) -> ShareTest:
     """The share of months won, its fixed-b t-statistic against one half, and the p-value.
 
     Where all months agree, the variance is zero. The test is then that of the least significant
     series in which one month disagrees, which bounds the p-value from above.
     """
-    share, series = float(won.mean()), won - 0.5
+    share = float(won.mean())
+    series = won - 0.5
     if share in (0, 1):
         series[0] = -series[0]  # the cosines weigh the ends most
-    return share, *mean_test(series)[1:3]
+    test = mean_test(series)
+    return ShareTest(share, test.statistic, test.p_value)
 
 
 @lru_cache(maxsize=64)
@@ -96,7 +129,7 @@ def detectable_t(n: int, level: float, power: float) -> float:
     return float(special.nctdtrinc(count, 1 - power, special.stdtrit(count, 1 - level / 2)))
 
 
-def intercept_test(values: np.ndarray, regressors: np.ndarray) -> tuple[float, float]:
+def intercept_test(values: np.ndarray, regressors: np.ndarray) -> InterceptTest:
     """The OLS intercept of a monthly series, and its Newey-West (1987) t-statistic.
 
     The lags are 4 (n / 100)^(2/9), rounded down. With no regressors, the intercept is the mean.
@@ -105,87 +138,21 @@ def intercept_test(values: np.ndarray, regressors: np.ndarray) -> tuple[float, f
     design = np.column_stack([np.ones(n), regressors])
     weights = np.linalg.pinv(design)
     if n <= design.shape[1] or abs(weights[0].sum() - 1) > 1e-8:  # the intercept is not identified
-        return np.nan, np.nan
+        return InterceptTest()
     coefficients = weights @ values
     influence = weights[0] * (values - design @ coefficients)
     lags = int(4 * (n / 100) ** (2 / 9))
     variance = influence @ influence + 2 * sum(
         (1 - lag / (lags + 1)) * (influence[lag:] @ influence[:-lag]) for lag in range(1, lags + 1)
     )
-    return float(coefficients[0]), _ratio(coefficients[0], variance)
+    return InterceptTest(float(coefficients[0]), _ratio(coefficients[0], variance))
 
 
-def block_length(n: int, horizon: int) -> int:
-    return max(horizon, int(np.sqrt(n)))
+def cosine_sums(values: np.ndarray, count: int) -> np.ndarray:
+    """The sums of a series weighted by each of the slowest cosines.
 
-
-def confidence_set_bootstrap(losses: np.ndarray, horizon: int, seed: int) -> np.ndarray:
-    """Hansen, Lunde and Nason's (2011) p-value for each of the distinct columns.
-
-    It makes the draws of `arch.bootstrap.MCS`, whose import would outlast a small run's scoring.
+    Each has about the variance of the series' mean, and they are about independent.
     """
-    n, k = losses.shape
-    means = losses.mean(axis=0)
-    resampled = _stationary_counts(n, block_length(n, horizon), seed) @ losses / n - means
-    gaps = resampled[:, :, None] - resampled[:, None, :]
-    spread = np.sqrt((gaps**2).mean(axis=0) + np.eye(k))
-    if not (spread > 0).all():  # losses a constant apart
-        return np.full(k, np.nan)
-    return _eliminate((means[:, None] - means) / spread, gaps / spread, count_observed=False)
-
-
-@lru_cache(maxsize=4)
-def _stationary_counts(n: int, length: int, seed: int) -> np.ndarray:
-    """(draw, month): how often Politis and Romano's (1994) bootstrap draws each month."""
-    rng = np.random.default_rng(seed)
-    draws = [(rng.integers(n, size=n), rng.random(n)) for _ in range(_BOOTSTRAPS)]
-    starts, uniform = (np.array(values) for values in zip(*draws, strict=True))
-    position = np.arange(n)
-    begun = np.maximum.accumulate(np.where(uniform <= 1 / length, position, 0), axis=1)
-    months = (np.take_along_axis(starts, begun, axis=1) + position - begun) % n
-    bins = months + n * np.arange(_BOOTSTRAPS)[:, None]
-    return np.bincount(bins.ravel(), minlength=bins.size).reshape(bins.shape).astype(float)
-
-
-def confidence_set_fixed_b(losses: np.ndarray, horizon: int, seed: int) -> np.ndarray:
-    """The same elimination by the largest pairwise t, with fixed-b statistics.
-
-    Their joint distribution is simulated, with the covariance that the losses show.
-    """
-    n, k = losses.shape
-    count = degrees_of_freedom(n, horizon)
-    if count < 1:
-        return np.full(k, np.nan)
-    observed = _pairwise(np.vstack([losses.mean(axis=0), _cosine_sums(losses, count)]))
-    # The shape of the covariance, from more cosines than its scale: few would make it singular.
-    waves = _cosine_sums(losses, min(n - 1, max(4 * count, 2 * k)))
-    mixing = np.random.default_rng(seed).standard_normal((_DRAWS, count + 1, len(waves)))
-    batches = np.array_split(mixing @ waves, 20)  # a sweep has many pairs
-    simulated = np.concatenate([_pairwise(batch) for batch in batches])
-    return _eliminate(observed, simulated, count_observed=True)
-
-
-def _eliminate(observed: np.ndarray, simulated: np.ndarray, *, count_observed: bool) -> np.ndarray:
-    """Drop the column with the largest pairwise t until one is left, and give each a p-value."""
-    p_values, left, largest = np.ones(len(observed)), list(range(len(observed))), 0.0
-    while len(left) > 1:
-        among = observed[np.ix_(left, left)]
-        extremes = simulated[:, left][:, :, left].max(axis=(1, 2))
-        beyond = (extremes > among.max()).sum()
-        largest = max(largest, (count_observed + beyond) / (count_observed + len(simulated)))
-        p_values[left.pop(int(among.max(axis=1).argmax()))] = largest
-    return p_values
-
-
-def _pairwise(sums: np.ndarray) -> np.ndarray:
-    """t of each column less each other, from their means in row 0 and their cosine sums below."""
-    differences = sums[..., :, None] - sums[..., None, :]
-    spread = np.sqrt((differences[..., 1:, :, :] ** 2).mean(axis=-3))
-    return np.asarray(differences[..., 0, :, :] / np.maximum(spread, 1e-150))
-
-
-def _cosine_sums(values: np.ndarray, count: int) -> np.ndarray:
-    """Each has about the variance of the mean, and they are about independent."""
     return np.asarray(_cosines(len(values), count) @ (values - values.mean(axis=0)))
 
 
@@ -196,8 +163,9 @@ def _cosines(n: int, count: int) -> np.ndarray:
 
 
 def _variance_of_mean(values: np.ndarray, horizon: int) -> tuple[float, str]:
-    """With h - 1 lags: unweighted, or Bartlett's where that would not be positive."""
-    n, centred = len(values), values - values.mean()
+    """The variance of a mean from h - 1 lags, and its kernel: Bartlett's if need be."""
+    n = len(values)
+    centred = values - values.mean()
     covariances = np.array([centred[lag:] @ centred[: n - lag] / n for lag in range(horizon)])
     variance = (2 * covariances.sum() - covariances[0]) / n
     if variance > 0:

@@ -5,7 +5,7 @@ share of months won, which a few wild forecasts cannot blunt. Holm's correction 
 number of tests.
 """
 
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import combinations
 from typing import Any
@@ -13,20 +13,32 @@ from typing import Any
 import numpy as np
 
 from twopass.scoring.statistics import significance
-from twopass.scoring.stocks.losses import CROSS_SECTION, LOADINGS, TIMING, TOTAL, Losses
 
-LEVEL, POWER = 0.05, 0.8
+LEVEL = 0.05
+POWER = 0.8
 BENCHMARK = "historical-mean"
-BETTER, WORSE, UNCLEAR = "better", "worse", "unclear"
-ON_AVERAGE, IN_MOST_MONTHS = "on average", "in most months"
+BETTER = "better"
+WORSE = "worse"
+UNCLEAR = "unclear"
+ON_AVERAGE = "on average"
+IN_MOST_MONTHS = "in most months"
+TIE = 1e-12  # losses closer than this share of the larger one are equal
 PAIR_COLUMNS = {
-    "loss": "text", "n": "count", "mean_difference": "squared return", "statistic": "ratio",
-    "p_value": "ratio", "months_won": "ratio", "statistic_months": "ratio",
-    "p_value_months": "ratio", "p_adjusted": "ratio", "p_adjusted_months": "ratio",
-    "verdict": "text", "basis": "text", "detectable": "ratio", "benchmark": "text",
-}  # fmt: skip
-_TIE = 1e-12  # relative to the larger loss
-_SAME = 1e-13  # portfolios' forecasts this close differ by rounding alone
+    "loss": "text",
+    "n": "count",
+    "mean_difference": "squared return",
+    "statistic": "ratio",
+    "p_value": "ratio",
+    "months_won": "ratio",
+    "statistic_months": "ratio",
+    "p_value_months": "ratio",
+    "p_adjusted": "ratio",
+    "p_adjusted_months": "ratio",
+    "verdict": "text",
+    "basis": "text",
+    "detectable": "ratio",
+    "benchmark": "text",
+}
 
 
 @dataclass(frozen=True)
@@ -56,6 +68,7 @@ class PairTest:
     detectable: float = np.nan
 
     def reversed(self) -> "PairTest":
+        """The same tests, from the side of `against`."""
         return replace(
             self,
             strategy=self.against,
@@ -93,9 +106,25 @@ def judge_pairs(
     return [test for family in families.values() for test in _judge_family(family, count_months)]
 
 
+def both_ways(tests: Sequence[PairTest], order: Sequence[Any]) -> list[PairTest]:
+    """Each test and its reverse, sorted by the strategies' places in `order`."""
+    place = {name: index for index, name in enumerate(order)}
+    ordered = [*tests, *(test.reversed() for test in tests)]
+    return sorted(ordered, key=lambda test: (place[test.strategy], place[test.against]))
+
+
+def unlisted_benchmark(strategies: Collection[str]) -> str:
+    """A name for the historical mean that none of these strategies has."""
+    name = BENCHMARK
+    while name in strategies:
+        name += " (benchmark)"
+    return name
+
+
 def holm(p_values: np.ndarray) -> np.ndarray:
     """Holm's (1979) adjusted p-values. NaN stands for no test, and does not count."""
-    flat, adjusted = p_values.ravel(), np.full(p_values.size, np.nan)
+    flat = p_values.ravel()
+    adjusted = np.full(p_values.size, np.nan)
     order = np.argsort(flat)[: np.count_nonzero(~np.isnan(flat))]
     scaled = flat[order] * np.arange(len(order), 0, -1)
     adjusted[order] = np.minimum(np.maximum.accumulate(scaled), 1.0)
@@ -106,77 +135,46 @@ def _test_pair(
     a: Any, b: Any, benchmark: str, ours: np.ndarray, theirs: np.ndarray, count_months: bool
 ) -> PairTest:
     known = np.isfinite(ours) & np.isfinite(theirs)
-    ours, theirs = ours[known], theirs[known]
-    decided = np.abs(theirs - ours) > _TIE * np.maximum(ours, theirs)
+    ours = ours[known]
+    theirs = theirs[known]
+    decided = np.abs(theirs - ours) > TIE * np.maximum(np.abs(ours), np.abs(theirs))
     saved = np.where(decided, theirs - ours, 0.0)
-    test = PairTest(a, b, benchmark, len(saved), *significance.mean_test(saved))
+    mean = significance.mean_test(saved)
+    test = PairTest(
+        strategy=a,
+        against=b,
+        benchmark=benchmark,
+        n=len(saved),
+        mean_difference=mean.mean,
+        statistic=mean.statistic,
+        p_value=mean.p_value,
+        standard_error=mean.standard_error,
+    )
     if not count_months or not decided.any():
         return test
-    share, statistic, p_value = significance.share_test(saved[decided] > 0)
-    return replace(test, months_won=share, statistic_months=statistic, p_value_months=p_value)
+    won = significance.share_test(saved[decided] > 0)
+    return replace(
+        test, months_won=won.share, statistic_months=won.statistic, p_value_months=won.p_value
+    )
 
 
 def _judge_family(tests: list[PairTest], count_months: bool) -> Iterator[PairTest]:
+    """The tests with their adjusted p-values, their verdicts, and the gaps they could detect."""
     p_values = np.array([(test.p_value, test.p_value_months) for test in tests])
     strictest = LEVEL / max(1, int((~np.isnan(p_values)).sum()))
-    for test, (first, second) in zip(tests, holm(p_values), strict=True):
-        side, verdict = np.sign(test.mean_difference), UNCLEAR
-        basis = ON_AVERAGE if first < LEVEL else IN_MOST_MONTHS if second < LEVEL else ""
-        agree = not count_months or np.sign(test.months_won - 0.5) == side
-        if basis and side and agree:
+    for test, (of_mean, of_months) in zip(tests, holm(p_values), strict=True):
+        side = np.sign(test.mean_difference)
+        both_agree = not count_months or np.sign(test.months_won - 0.5) == side
+        verdict = UNCLEAR
+        basis = ""
+        if side != 0 and both_agree and (of_mean < LEVEL or of_months < LEVEL):
             verdict = BETTER if side > 0 else WORSE
+            basis = ON_AVERAGE if of_mean < LEVEL else IN_MOST_MONTHS
         yield replace(
             test,
-            p_adjusted=first,
-            p_adjusted_months=second,
+            p_adjusted=of_mean,
+            p_adjusted_months=of_months,
             verdict=verdict,
-            basis="" if verdict == UNCLEAR else basis,
+            basis=basis,
             detectable=test.standard_error * significance.detectable_t(test.n, strictest, POWER),
         )
-
-
-def pair_rows(
-    losses: Mapping[Any, Losses],
-    *,
-    unlisted_mean: Any,
-    constant_loadings: Any,
-    latent: Collection[Any],
-) -> Iterator[tuple[Any, Any, tuple]]:
-    """For each loss and ordered pair: the two strategies, and their `PAIR_COLUMNS`.
-
-    `unlisted_mean` is what to call the historical mean, if no strategy's forecasts are its.
-    """
-    mean = next(iter(losses.values())).of_historical_mean()
-    twins = [name for name, own in losses.items() if _same_forecasts(own, mean)]
-    benchmark = BENCHMARK if BENCHMARK in twins else next(iter(twins), unlisted_mean)
-    entrants = dict(losses) if twins else {**losses, benchmark: mean}
-    place = {name: index for index, name in enumerate(entrants)}
-    for kind in (TIMING, CROSS_SECTION, TOTAL, LOADINGS):
-        series = {name: own.loss(kind) for name, own in entrants.items()}
-        if kind == TIMING:
-            series = {name: series[_timing_twin(own, entrants)] for name, own in entrants.items()}
-        tests = judge_pairs(
-            {name: values for name, values in series.items() if not np.isnan(values).all()},
-            constant_loadings if kind == LOADINGS else benchmark,
-            apart=latent if kind == LOADINGS else (),
-            count_months=kind != TIMING,
-        )
-        baseline = mean.baseline(kind)[mean.n > 0]
-        scale = baseline.mean() if baseline.any() else np.nan
-        tests += [test.reversed() for test in tests]
-        for test in sorted(tests, key=lambda test: (place[test.strategy], place[test.against])):
-            values = vars(test) | {"loss": kind, "detectable": test.detectable / scale}
-            yield test.strategy, test.against, tuple(values[name] for name in PAIR_COLUMNS)
-
-
-def _same_forecasts(first: Losses, second: Losses) -> bool:
-    spread = np.abs(first.error_variance - second.error_variance) > _TIE * second.error_variance
-    return not spread.any() and _same_timing(first, second)
-
-
-def _same_timing(first: Losses, second: Losses) -> bool:
-    return not (np.abs(first.mean_error - second.mean_error) >= _SAME).any()
-
-
-def _timing_twin(own: Losses, entrants: Mapping[Any, Losses]) -> Any:
-    return next(name for name, other in entrants.items() if _same_timing(own, other))

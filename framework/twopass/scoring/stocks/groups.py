@@ -1,88 +1,167 @@
-"""The groups of stocks, and the periods, that are scored apart."""
+"""The scores on single stocks within groups of stocks, and within periods."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
-from twopass.run_folder.stored_split import StoredSplit
-from twopass.scoring.settings import Scoring
+from twopass.contract.tables import CELL_COLUMNS, Table
+from twopass.run_folder.forecasts import ScoredCells, StoredSplit
+from twopass.run_folder.section import Section
+from twopass.scoring.exhibit import STRATEGY, Column, Exhibit, Topic, table
+from twopass.scoring.months import Months, StrategyMonths
+from twopass.scoring.recessions import FIRST_DATED_MONTH, RECESSIONS
+from twopass.scoring.scorer import Measured, Monthly, Scorer
+from twopass.scoring.statistics.grouping import Grouping
 from twopass.scoring.statistics.ranks import monthly_ranks, quantile_of
-from twopass.scoring.stocks.losses import Grouping
+from twopass.scoring.statistics.verdicts import BENCHMARK, judge_pairs
+from twopass.scoring.stocks.losses import CROSS_SECTION, SCORE_COLUMNS, Losses, shown_scores
 
-# Peaks and troughs of the US business cycle, from the National Bureau of Economic Research.
-_TURNING_POINTS = """
-    1926-10 1927-11  1929-08 1933-03  1937-05 1938-06  1945-02 1945-10  1948-11 1949-10
-    1953-07 1954-05  1957-08 1958-04  1960-04 1961-02  1969-12 1970-11  1973-11 1975-03
-    1980-01 1980-07  1981-07 1982-11  1990-07 1991-03  2001-03 2001-11  2007-12 2009-06
-    2020-02 2020-04
-"""
-# A recession runs from the month after the peak through the trough. Each row ends a month later.
-RECESSIONS = np.array(_TURNING_POINTS.split(), dtype="datetime64[M]").reshape(-1, 2)
-RECESSIONS += np.timedelta64(1, "M")
-
-
-def is_real_us(attributes: Mapping[str, Any]) -> bool:
-    """Whether the recessions above apply to a panel with these attributes."""
-    return attributes.get("country") == "US" and not attributes.get("simulated")
-
-
-def group_labels(stored: StoredSplit, scoring: Scoring) -> list[tuple[str, str]]:
-    """The grouping and the name of each group, in the order of `groupings`."""
-    n = scoring.n_groups
-    quantiles = ["1 (lowest)", *map(str, range(2, n)), f"{n} (highest)"]
-    labels = []
-    if "market_cap" in stored.arrays:
-        labels += [("weighting", "value"), *(("market_cap", name) for name in quantiles)]
-    for name in stored.characteristics:
-        taken = name in ("weighting", "market_cap", "category", "period")
-        labels += [(name + " (characteristic)" * taken, group) for group in quantiles]
-    return labels + [("category", name) for name in stored.categories]
+TOPIC = Topic(
+    key="groups",
+    heading="By group, period and year",
+    introduction="Where do the scores come from? Groups use only what was known before each month.",
+)
+BY_GROUP = Table(
+    name="stock_scores_by_group",
+    description="The scores in one group of stocks, in one period, or with value weights.",
+    columns={
+        **CELL_COLUMNS,
+        "grouping": "text",
+        "group": "text",
+        "n_months": "count",
+        **SCORE_COLUMNS,
+        "statistic": "ratio",
+        "p_value": "ratio",
+    },
+)
+STOCK_MONTHS = {"n": Column("Stock-months", ",.0f")}
+_TITLES = {"weighting": "Scores with value weights", "market_cap": "Scores by market value"}
+_OWN_GROUPINGS = ("weighting", "market_cap", "category", "period")
+_ROWS_UNFOLDED = 24
 
 
-def groupings(
-    stored: StoredSplit,
-    scoring: Scoring,
-    rows: slice,
-    common: np.ndarray,
-    at: tuple[np.ndarray, np.ndarray],
-    returns: np.ndarray,
-) -> Iterator[Grouping]:
-    """The groups of the stock-months `at` (month, asset), by what was known before each month.
+class ScoresByGroup(Scorer):
+    """The scores with value weights, and by market value, characteristic, category and period."""
 
-    Quantiles are among the `common` stocks, whether or not a return follows.
-    """
-    n_months, listed = len(common), common.any(axis=0)
+    tables = (BY_GROUP,)
+    topic = TOPIC
 
-    def by_quantile(values: np.ndarray) -> Grouping:
-        group = np.full(common.shape, -1)
-        ranks = monthly_ranks(np.where(common, values, np.nan)[:, listed])
-        group[:, listed] = quantile_of(ranks, scoring.n_groups)
-        return Grouping(at[0], group[at], (n_months, scoring.n_groups), returns)
+    def characteristics(self) -> Sequence[str]:
+        return tuple(dict.fromkeys(self.scoring.group_by))
 
-    if "market_cap" in stored.arrays:
-        size = stored.read("market_cap", rows)
-        known = size[at] > 0
-        yield Grouping(at[0], known - 1, (n_months, 1), returns, np.where(known, size[at], 0.0))
-        yield by_quantile(size)
-    for index in range(len(stored.characteristics)):
-        yield by_quantile(stored.read("characteristics", rows, slice(None), index))
-    if stored.categories:
-        codes = np.nan_to_num(stored.read("category", rows)[at], nan=-1).astype(int)
-        yield Grouping(at[0], codes, (n_months, len(stored.categories)), returns)
+    def measure(self, months: StrategyMonths) -> Monthly:
+        """The (month, group) moments: of all stocks first, and then of each of the `_labels`."""
+        groupings = months.shared.once(self._groupings)
+        parts = [grouping.moments(months.errors, months.unexplained) for grouping in groupings]
+        return {
+            name: np.column_stack([whole, *(part[name] for part in parts)])
+            for name, whole in months.moments.items()
+        }
 
+    def tabulate(self, measured: Measured) -> Mapping[str, pd.DataFrame]:
+        is_real_us = measured.forecasts.manifest.data.is_real_us
+        rows = [
+            cells.label(strategy) | row
+            for cells, strategy, figures in measured.each()
+            for row in self._rows(cells, figures, with_recessions=is_real_us)
+        ]
+        return {BY_GROUP.name: BY_GROUP.from_rows(rows)}
 
-def named_periods(
-    months: Sequence[str], scoring: Scoring, *, recessions: bool
-) -> dict[str, np.ndarray]:
-    """For each named period, which of the months lie in it."""
-    time = np.array(months, dtype="datetime64[M]")[:, None]
-    periods: dict[str, Any] = {}
-    if recessions:
-        inside = ((time >= RECESSIONS[:, 0]) & (time < RECESSIONS[:, 1])).any(axis=1)
-        covered = time[:, 0] >= np.datetime64("1925-01")
-        periods = {"recessions": inside, "expansions": ~inside & covered}
-    for name, spans in (scoring.periods or {}).items():
-        first, last = np.array(spans, dtype="datetime64[M]").T
-        periods[name] = ((time >= first) & (time <= last)).any(axis=1)
-    return periods
+    @staticmethod
+    def exhibits(section: Section) -> Iterator[Exhibit]:
+        note = (
+            "Each group is scored alone, as if it were the whole market. The t-statistic is "
+            "against the historical mean, and is not corrected for the number of groups."
+        )
+        tested = {"statistic": Column("Stocks apart, t-statistic", ".2f", "statistic")}
+        groupings = section.rows(BY_GROUP.name).groupby("grouping", sort=False)
+        for number, (grouping, rows) in enumerate(groupings, 1):
+            group = {} if grouping == "weighting" else {"group": Column("Group")}
+            yield table(
+                f"groups-{number}",
+                _TITLES.get(grouping, f"Scores by {grouping}"),
+                note,
+                rows.iloc[pd.factorize(rows["group"])[0].argsort(kind="stable")],
+                group | STRATEGY | STOCK_MONTHS | shown_scores(rows) | tested,
+                folded=len(rows) > _ROWS_UNFOLDED,
+            ).capped()
+
+    def _labels(self, stored: StoredSplit) -> list[tuple[str, str]]:
+        """The grouping and the name of each group, in the order of `_groupings`."""
+        n = self.scoring.n_groups
+        quantiles = ["1 (lowest)", *map(str, range(2, n)), f"{n} (highest)"]
+        labels = []
+        if "market_cap" in stored.arrays:
+            labels += [("weighting", "value"), *(("market_cap", name) for name in quantiles)]
+        for name in self.characteristics():
+            grouping = f"{name} (characteristic)" if name in _OWN_GROUPINGS else name
+            labels += [(grouping, group) for group in quantiles]
+        return labels + [("category", name) for name in stored.categories]
+
+    def _groupings(self, months: Months) -> list[Grouping]:
+        """The groups of the scored stock-months, by what was known before each month.
+
+        Quantiles are among the stocks of the common universe, whether or not a return follows.
+        """
+
+        def grouped(group: np.ndarray, n: int, weights: np.ndarray | None = None) -> Grouping:
+            return Grouping(months.at[0], group, (len(months), n), months.returns, weights)
+
+        def by_quantile(values: np.ndarray) -> Grouping:
+            ranks = monthly_ranks(np.where(months.common, values, np.nan))
+            n = self.scoring.n_groups
+            return grouped(quantile_of(ranks, n)[months.at], n)
+
+        groupings = []
+        if (market_cap := months.read("market_cap")) is not None:
+            sizes = market_cap[months.at]
+            known = sizes > 0
+            groupings.append(grouped(np.where(known, 0, -1), 1, np.where(known, sizes, 0.0)))
+            groupings.append(by_quantile(market_cap))
+        groupings += [by_quantile(months.characteristic(name)) for name in self.characteristics()]
+        n_categories = len(months.cells.stored.categories)
+        if n_categories and (category := months.read("category")) is not None:
+            codes = np.nan_to_num(category[months.at], nan=-1).astype(int)
+            groupings.append(grouped(codes, n_categories))
+        return groupings
+
+    def _periods(self, months: Sequence[str], with_recessions: bool) -> dict[str, np.ndarray]:
+        """For each named period, which of the months lie in it."""
+        time = np.array(months, dtype="datetime64[M]")
+        periods = {}
+        if with_recessions:
+            starts, stops = RECESSIONS.T
+            inside = ((time[:, None] >= starts) & (time[:, None] < stops)).any(axis=1)
+            periods = {"recessions": inside, "expansions": ~inside & (time >= FIRST_DATED_MONTH)}
+        for name, spans in (self.scoring.periods or {}).items():
+            first, last = np.array(spans, dtype="datetime64[M]").T
+            periods[name] = ((time[:, None] >= first) & (time[:, None] <= last)).any(axis=1)
+        return periods
+
+    def _rows(
+        self, cells: ScoredCells, figures: Monthly, *, with_recessions: bool
+    ) -> Iterator[dict[str, Any]]:
+        whole, *parts = (
+            Losses.of({name: own[:, i] for name, own in figures.items()}, cells.historical_mean)
+            for i in range(figures["n"].shape[1])
+        )
+        groups = list(zip(self._labels(cells.stored), parts, strict=True))
+        periods = self._periods(cells.stored.months, with_recessions)
+        groups += [(("period", name), whole.during(months)) for name, months in periods.items()]
+        for (grouping, group), losses in groups:
+            # A period of the user's that misses the test months keeps its row, to show that it did.
+            is_own_period = grouping == "period" and group in (self.scoring.periods or {})
+            if not (losses.n.any() or is_own_period):
+                continue
+            pair = {"own": losses.loss(CROSS_SECTION), BENCHMARK: losses.baseline(CROSS_SECTION)}
+            (test,) = judge_pairs(pair, BENCHMARK, count_months=False)
+            yield {
+                "grouping": grouping,
+                "group": group,
+                "n_months": int((losses.n > 0).sum()),
+                **losses.scores(),
+                "statistic": np.nan if cells.in_sample else test.statistic,
+                "p_value": np.nan if cells.in_sample else test.p_value,
+            }

@@ -4,95 +4,40 @@ With e the return less the forecast, mean(e²) = mean(e)² + var(e): the total l
 timing the market plus the loss in telling stocks apart.
 """
 
-from dataclasses import dataclass, replace
+from collections.abc import Mapping
+from dataclasses import dataclass, fields, replace
+from typing import Any
 
 import numpy as np
+import pandas as pd
 
-from twopass.run_folder.stored_split import StoredSplit
-from twopass.scoring.statistics.ranks import ratio
+from twopass.scoring.exhibit import Column
 
-TIMING, CROSS_SECTION, TOTAL, LOADINGS = "timing", "cross-section", "total", "loadings"
+TIMING = "timing"
+CROSS_SECTION = "cross-section"
+TOTAL = "total"
+LOADINGS = "loadings"
 SCORE_OF = {
     TIMING: "r2_timing",
     CROSS_SECTION: "r2_cross_section",
     TOTAL: "r2_mean",
     LOADINGS: "r2_loadings",
 }
-SCORES = ["n", "r2", "r2_mean", "r2_timing", "r2_cross_section", "r2_loadings"]
-
-
-class Grouping:
-    """Stock-months that have a return, in groups within each month.
-
-    Args:
-        month: (k,), each stock-month's row, in a batch of `shape[0]` months.
-        group: (k,), its group, from 0; -1 leaves it out.
-        shape: The numbers of months and of groups.
-        returns: (k,), its excess return.
-        weights: (k,), or None for equal weights.
-    """
-
-    def __init__(
-        self,
-        month: np.ndarray,
-        group: np.ndarray | int,
-        shape: tuple[int, int],
-        returns: np.ndarray,
-        weights: np.ndarray | None = None,
-    ) -> None:
-        self._shape, self._size = shape, shape[0] * shape[1]
-        self._bin = np.where(np.asarray(group) < 0, self._size, month * shape[1] + group)
-        self._weights = weights
-        self._count = np.bincount(self._bin, minlength=self._size + 1).astype(float)
-        self._total = self._count if weights is None else self._sum(weights)
-        self._returns = self._mean_and_variance(returns)
-
-    def means(self, values: np.ndarray) -> np.ndarray:
-        """(month, group) means of a value of each stock-month; NaN for an empty group."""
-        return self._mean(values)[:-1].reshape(self._shape)
-
-    def moments(self, errors: np.ndarray, unexplained: np.ndarray | None) -> np.ndarray:
-        """(month, group, 6): the first six fields of `Losses`."""
-        loadings = self._count * np.nan if unexplained is None else self._mean(unexplained**2)
-        fields = [self._count, *self._mean_and_variance(errors), loadings, *self._returns]
-        return np.stack(fields, axis=-1)[:-1].reshape(*self._shape, len(fields))
-
-    def _sum(self, values: np.ndarray) -> np.ndarray:
-        return np.bincount(self._bin, values, minlength=self._size + 1)
-
-    def _mean(self, values: np.ndarray) -> np.ndarray:
-        weighted = values if self._weights is None else values * self._weights
-        return ratio(self._sum(weighted), self._total)
-
-    def _mean_and_variance(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        mean = self._mean(values)
-        return mean, self._mean((values - mean[self._bin]) ** 2)
-
-
-def unexplained_returns(
-    stored: StoredSplit,
-    model: str,
-    strategy: str,
-    rows: slice,
-    at: tuple[np.ndarray, np.ndarray],
-    returns: np.ndarray,
-) -> np.ndarray | None:
-    """R - b'f for the stock-months `at` (month, asset), in the order of their months.
-
-    Latent factors are each month's least-squares fit of these returns on the loadings, as in
-    Kelly, Pruitt and Su (2019).
-    """
-    if not stored.is_latent(strategy):
-        explained = stored.explained(model, strategy, rows)
-        return None if explained is None else returns - explained[at]
-    loadings = stored.latent_loadings(model, strategy, rows)[at]
-    left = np.full(len(returns), np.nan)
-    edges = np.searchsorted(at[0], np.arange(rows.stop - rows.start + 1))
-    for month in map(slice, edges[:-1], edges[1:]):
-        if loadings[month].size and np.isfinite(loadings[month]).all():
-            factors = np.linalg.lstsq(loadings[month], returns[month])[0]
-            left[month] = returns[month] - loadings[month] @ factors
-    return left
+QUESTIONS = {
+    TIMING: "Timing the market",
+    CROSS_SECTION: "Telling stocks apart",
+    LOADINGS: "Loadings",
+    TOTAL: "Timing and stocks together",
+}
+SCORE_COLUMNS = {
+    "n": "count",
+    "r2": "ratio",
+    "r2_mean": "ratio",
+    "r2_timing": "ratio",
+    "r2_cross_section": "ratio",
+    "r2_loadings": "ratio",
+}
+IN_PERCENT = "(R²,\N{NO-BREAK SPACE}%)"
 
 
 @dataclass(frozen=True)
@@ -111,9 +56,10 @@ class Losses:
     historical_mean: np.ndarray
 
     @classmethod
-    def of(cls, moments: np.ndarray, historical_mean: np.ndarray) -> "Losses":
-        """From (month, 6) moments of a `Grouping`."""
-        return cls(*[*moments.T, historical_mean])
+    def of(cls, moments: Mapping[str, np.ndarray], historical_mean: np.ndarray) -> "Losses":
+        """The losses from the moments of a `Grouping`, which may stand among other figures."""
+        given = {**moments, "historical_mean": historical_mean}
+        return cls(**{field.name: given[field.name] for field in fields(cls)})
 
     def during(self, months: np.ndarray) -> "Losses":
         return Losses(*(values[months] for values in vars(self).values()))
@@ -128,11 +74,14 @@ class Losses:
         )
 
     def loss(self, kind: str) -> np.ndarray:
-        """(month,) losses of one kind, in squared decimal returns."""
+        """The (month,) losses of one kind, in squared decimal returns."""
         if kind == LOADINGS:
             return self.unexplained
-        timing = 0.0 if kind == CROSS_SECTION else self.mean_error**2
-        return np.asarray(timing + (0.0 if kind == TIMING else self.error_variance))
+        if kind == CROSS_SECTION:
+            return self.error_variance
+        if kind == TIMING:
+            return self.mean_error**2
+        return np.asarray(self.mean_error**2 + self.error_variance)
 
     def baseline(self, kind: str) -> np.ndarray:
         """The loss that gives an R² of zero: the historical mean's, or for loadings, zero's."""
@@ -140,14 +89,25 @@ class Losses:
             return np.asarray(self.mean_return**2 + self.return_variance)
         return self.of_historical_mean().loss(kind)
 
-    def scores(self) -> tuple[float, ...]:
-        """The `SCORES`. A month counts by its stocks, but for timing each counts once."""
-        against_zero = _r_squared(self.loss(TOTAL), self.baseline(LOADINGS), self.n)
-        others = (
-            _r_squared(self.loss(kind), self.baseline(kind), self.n ** (kind != TIMING))
-            for kind in (TOTAL, TIMING, CROSS_SECTION, LOADINGS)
-        )
-        return int(self.n.sum()), against_zero, *others
+    def scores(self) -> dict[str, Any]:
+        """The `SCORE_COLUMNS`. A month counts by its stocks, but for timing each counts once."""
+        scores = {
+            "n": int(self.n.sum()),
+            "r2": _r_squared(self.loss(TOTAL), self.baseline(LOADINGS), self.n),
+        }
+        for kind, name in SCORE_OF.items():
+            weight = np.ones(len(self.n)) if kind == TIMING else self.n
+            scores[name] = _r_squared(self.loss(kind), self.baseline(kind), weight)
+        return scores
+
+
+def shown_scores(rows: pd.DataFrame) -> dict[str, Column]:
+    """How to show the score of each question that some of the rows have a score for."""
+    return {
+        SCORE_OF[loss]: Column(f"{question} {IN_PERCENT}", ".2%", SCORE_OF[loss])
+        for loss, question in QUESTIONS.items()
+        if rows[SCORE_OF[loss]].notna().any()
+    }
 
 
 def _r_squared(loss: np.ndarray, baseline: np.ndarray, weight: np.ndarray) -> float:

@@ -6,13 +6,20 @@ from matplotlib import ticker
 from matplotlib.axes import Axes
 
 from twopass.errors import SettingsError
-from twopass.report import exhibit, style
+from twopass.report.figures import style
 from twopass.report.rendering import Drawing
-from twopass.report.section import Section
 from twopass.results.fit import Fit
 from twopass.results.run import Run
+from twopass.run_folder.section import Section
+from twopass.scoring.exhibit import STRATEGY, Column, Exhibit, Topic, table
 from twopass.two_pass.diagnostic_tables import findings
 
+TOPIC = Topic(
+    key="diagnostics",
+    heading="Tests of the model itself",
+    introduction="Does the model rule out arbitrage, and does it omit factors? These describe each "
+    "strategy's last fit.",
+)
 SHOWN = ("diagnostics", "omitted_factors", "corrected_estimates", "corrected_premia")
 
 _TESTS = {
@@ -23,16 +30,23 @@ _TESTS = {
     "noise-share": "Largest noise share",
 }
 
-
 _TEST_COLUMNS = {
-    "strategy": ("Strategy", ""), "test": ("Diagnostic", ""), "statistic": ("Statistic", ".2f"),
-    "p_value": ("p", ".3f"), "n_assets": ("Assets", ",.0f"), "trust": ("Trust", ""),
-}  # fmt: skip
+    **STRATEGY,
+    "test": Column("Diagnostic"),
+    "statistic": Column("Statistic", ".2f"),
+    "p_value": Column("p", ".3f"),
+    "n_assets": Column("Assets", ",.0f"),
+    "trust": Column("Trust"),
+}
 _ESTIMATE_COLUMNS = {
-    "parameter": ("Parameter", ""), "factor": ("Factor", ""), "term": ("Term", ""),
-    "uncorrected": ("Uncorrected", ".3%"), "estimate": ("Corrected", ".3%"),
-    "std_error": ("Its std error", ".3%"), "interval": ("Validity", ""),
-}  # fmt: skip
+    "parameter": Column("Parameter"),
+    "factor": Column("Factor"),
+    "term": Column("Term"),
+    "uncorrected": Column("Uncorrected", ".3%"),
+    "estimate": Column("Corrected", ".3%"),
+    "std_error": Column("Its std error", ".3%"),
+    "interval": Column("Validity"),
+}
 
 
 def sentences(section: Section) -> list[str]:
@@ -46,7 +60,8 @@ def sentences(section: Section) -> list[str]:
     return [f"{', '.join(names)}: {found}" for found, names in by_findings.items()]
 
 
-def tables(section: Section) -> Iterator[exhibit.Exhibit]:
+def tables(section: Section) -> Iterator[Exhibit]:
+    """The tests of each last fit, and its estimates before and after the correction."""
     rows = section.rows("diagnostics")
     if (rows := rows[rows["trust"] != "none"]).empty:
         return
@@ -56,18 +71,18 @@ def tables(section: Section) -> Iterator[exhibit.Exhibit]:
         "test rejects a true model too rarely, and a liberal one too often."
     )
     named = rows.assign(test=rows["test"].replace(_TESTS))
-    yield exhibit.table("diagnostics", "Tests of the model", note, named, _TEST_COLUMNS, True)
+    yield table("diagnostics", "Tests of the model", note, named, _TEST_COLUMNS, folded=True)
     by_strategy = section.rows("corrected_estimates").groupby("strategy", sort=False)
     for number, (name, own) in enumerate(by_strategy, 1):
         advice = rows.loc[(rows["strategy"] == name) & (rows["test"] == "noise-share"), "note"]
         own = own[(own["estimate"] != 0) | (own["term"] == "const")]
-        yield exhibit.table(
+        yield table(
             f"corrected-{number}",
             f"nu and Lambda, before and after the correction for noise, {name}",
             f"{when} Returns are monthly, and zeros are not listed. {advice.iloc[0]}",
             own.assign(parameter=own["parameter"].str.removesuffix("_corrected")),
             _ESTIMATE_COLUMNS,
-            True,
+            folded=True,
         )
 
 
@@ -92,23 +107,28 @@ def omitted_factors(
         >>> ax = twopass.plots.omitted_factors(run)
     """
     if isinstance(run, Fit):
-        title, order = f"{run.train[0]} to {run.train[1]}", [run.strategy]
+        title = f"{run.train[0]} to {run.train[1]}"
+        order = [run.strategy]
         rows = run.omitted_factors.assign(strategy=run.strategy)
     else:
-        section, order = Section.of(run, model, split), list(run.manifest["strategies"])
-        title, rows = section.title, section.rows("omitted_factors")
+        section = run._section(model, split)
+        title = section.title
+        order = list(section.manifest.strategies)
+        rows = section.rows("omitted_factors")
     if rows.empty:
         raise SettingsError(
             "There is no count of omitted factors to draw. It takes a two-pass strategy with an "
             "OLS first pass; the table `diagnostics` says what stood in the way."
         )
-    ax, styles = style.axes(ax), style.line_styles(order)
+    ax = style.axes(ax)
+    styles = style.line_styles(order)
     # Strategies with the same first pass have the same residuals, and would hide each other.
     by_values: dict[tuple[float, ...], list[str]] = {}
     for name, own in rows.groupby("strategy", sort=False):
         values = 100 * own["threshold"].iloc[0], *100 * own["eigenvalue"]
         by_values.setdefault(tuple(round(value, 8) for value in values), []).append(name)
-    handles, labels = [], []
+    handles = []
+    labels = []
     for (limit, *shares), names in by_values.items():
         colour = styles[names[0]]["color"]
         handles += ax.plot(range(1, len(shares) + 1), shares, "o-", markersize=4, color=colour)

@@ -1,16 +1,18 @@
-"""What all figures share: colours, safe text, month axes and recessions."""
+"""What all figures share: colours, lines, safe text, month axes and recessions."""
 
 import textwrap
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from functools import lru_cache
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from matplotlib import dates, font_manager
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
-from twopass.scoring.stocks.groups import RECESSIONS
+from twopass.run_folder.section import Section
+from twopass.scoring.recessions import RECESSIONS
 
 SIZE = (5.4, 3.7)
 
@@ -22,7 +24,9 @@ _PALETTE = (
 _USUAL = dict(zip(("aogl", "alasso", "time-invariant", "hybrid"), _PALETTE, strict=False))
 _USUAL["historical-mean"] = "#666666"
 _DASHES = ("solid", (0, (4, 1.5)), (0, (1, 1)))
-_LONGEST_LABEL, _LONGEST_TITLE, _TITLE_WIDTH = 30, 100, 54
+_LONGEST_LABEL = 30
+_LONGEST_TITLE = 100
+_TITLE_WIDTH = 54
 
 
 def line_styles(strategies: Iterable[str]) -> dict[str, dict[str, Any]]:
@@ -85,6 +89,7 @@ def as_dates(months: Iterable[str]) -> np.ndarray:
 
 
 def tidy(ax: Axes, title: str, detail: str = "", *, grid: Any = "y") -> Axes:
+    """Give the axes their title and the look that all figures share."""
     # Wrapped, for its end may say that the split is in sample.
     text = ", ".join(filter(None, [literal(title, _LONGEST_TITLE), detail]))
     text = text.replace(r"\$", "$").replace("(in sample)", "(in\0sample)")
@@ -98,7 +103,7 @@ def tidy(ax: Axes, title: str, detail: str = "", *, grid: Any = "y") -> Axes:
 
 
 def mark_lone_points(lines: Iterable[Line2D]) -> None:
-    """A line does not show a value that has no neighbour."""
+    """Mark each value that has no neighbour, which a line would not show."""
     for line in lines:
         known = np.pad(np.isfinite(np.asarray(line.get_ydata(), dtype=float)), 1)
         if line.get_marker() == "None" and (lone := known[1:-1] & ~known[:-2] & ~known[2:]).any():
@@ -106,6 +111,7 @@ def mark_lone_points(lines: Iterable[Line2D]) -> None:
 
 
 def month_axis(ax: Axes, *, recessions: bool) -> None:
+    """Label the horizontal axis with months or years, and shade any US recessions."""
     ax.margins(x=0.01)
     first, last = ax.dataLim.intervalx
     if 0 <= last - first < 130:  # days; left alone, matplotlib would mark weeks, or years
@@ -125,6 +131,7 @@ def month_axis(ax: Axes, *, recessions: bool) -> None:
 
 
 def legend_below(ax: Axes, handles: Sequence[Any], names: Sequence[str]) -> None:
+    """Put a legend under the axes, in as many columns as its names leave room for."""
     if not handles:
         return
     labels = [literal(name) for name in names]
@@ -133,3 +140,30 @@ def legend_below(ax: Axes, handles: Sequence[Any], names: Sequence[str]) -> None
         handles, labels, loc="upper center", bbox_to_anchor=(0.5, -0.11), ncols=columns,
         frameon=False, fontsize="small", columnspacing=1.2, handlelength=1.8,
     )  # fmt: skip
+
+
+def colour_of(section: Section, strategy: str) -> str:
+    """The colour that a strategy has in all of a run's figures."""
+    return str(line_styles(section.manifest.strategies)[strategy]["color"])
+
+
+def lines(
+    ax: Axes, section: Section, rows: pd.DataFrame, extra: Mapping[str, Any] = {}, **options: Any
+) -> None:
+    """Draw each strategy's `y` against `x`. `extra` has further entries for the legend."""
+    styles = line_styles(section.manifest.strategies)
+    handles = []
+    names = []
+    for name, series in rows.groupby("strategy", sort=False):
+        points = series["x"].to_numpy(), series["y"].to_numpy()
+        handles += ax.plot(*points, linewidth=1.3, **styles[name], **options)
+        names.append(name)
+    mark_lone_points(handles)
+    ax.axhline(0, color="black", linewidth=0.6, zorder=1)
+    legend_below(ax, [*handles, *extra.values()], [*names, *extra])
+
+
+def lines_by_month(ax: Axes, section: Section, rows: pd.DataFrame, **options: Any) -> None:
+    """Draw each strategy's `y` against `time`."""
+    lines(ax, section, rows.assign(x=as_dates(rows["time"])), **options)
+    month_axis(ax, recessions=section.manifest.data.is_real_us)

@@ -1,0 +1,167 @@
+"""Some months of finished forecasts, as a scorer's `measure` sees them.
+
+A task reads a few months of one strategy at a time, so that no process holds a whole panel. What
+several scorers need, such as the ranks, is computed once.
+"""
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any, TypeVar, cast
+
+import numpy as np
+
+from twopass.run_folder.forecasts import ScoredCells
+from twopass.scoring.statistics.grouping import Grouping
+from twopass.scoring.statistics.ranks import forecast_ranks, monthly_ranks, rank_correlation
+
+UNLISTED_MEAN = ""  # stands for the historical mean where no strategy is; no strategy has this name
+_CACHED_VALUES = 2_000_000  # each forecast is needed twice; a large panel's is read twice
+
+T = TypeVar("T")
+
+
+class Months:
+    """Some months of one model and split, and what all its strategies share in them.
+
+    Arrays are (month, asset). They leave out the assets that have neither a forecast nor a return
+    in any of these months, which on a wide panel is most.
+
+    Attributes:
+        rows: The months, as rows of the split.
+        n_before: 1 if the first month is the last of the batch before, and 0 if there is none.
+            Turnover needs that month, and whatever is measured of it is dropped.
+        listed: The positions of the assets, among all the panel's.
+        realized: The returns, with NaN where there is none.
+        n_absent: The number of strategies without a forecast.
+        common: Where every strategy has a forecast.
+        scored: Where there is a return too.
+        at: The month and the asset of each scored stock-month, in the order of the months.
+        returns: The return of each scored stock-month.
+    """
+
+    def __init__(self, cells: ScoredCells, rows: slice) -> None:
+        self.cells = cells
+        self.n_before = min(rows.start, 1)
+        self.rows = slice(rows.start - self.n_before, rows.stop)
+        realized = cells.stored.read("realized", self.rows)
+        n_absent = np.zeros(realized.shape, dtype=np.int16)
+        self._forecasts: dict[str, np.ndarray] = {}
+        for strategy in cells.strategies:
+            forecast = cells.forecast(strategy, self.rows)
+            n_absent += np.isnan(forecast)
+            if len(self._forecasts) * forecast.size < _CACHED_VALUES:
+                self._forecasts[strategy] = forecast
+        is_listed = (n_absent < len(cells.strategies)) | ~np.isnan(realized)
+        self.listed = np.flatnonzero(is_listed.any(axis=0))
+        self.realized = realized[:, self.listed]
+        self.n_absent = n_absent[:, self.listed]
+        self.common = self.n_absent == 0
+        self.scored = self.common & ~np.isnan(self.realized)
+        self.at = np.nonzero(self.scored)
+        self.returns = self.realized[self.at]
+        self._built: dict[object, Any] = {}
+
+    def __len__(self) -> int:
+        return len(self.realized)
+
+    def read(self, name: str) -> np.ndarray | None:
+        """One of the panel's variables, such as `market_cap`; None if the run has none."""
+        if name not in self.cells.stored.arrays:
+            return None
+        return self.cells.stored.read(name, self.rows)[:, self.listed]
+
+    def characteristic(self, name: str) -> np.ndarray:
+        """One of the characteristics that some scorer asked for."""
+        return self.cells.stored.characteristic(name, self.rows)[:, self.listed]
+
+    def forecast(self, strategy: str) -> np.ndarray:
+        """A strategy's forecasts, with NaN where there is none."""
+        if strategy == UNLISTED_MEAN:
+            return np.where(self.common, self.cells.historical_mean[self.rows, None], np.nan)
+        forecast = self._forecasts.get(strategy)
+        if forecast is None:
+            forecast = self.cells.forecast(strategy, self.rows)
+        return forecast[:, self.listed]
+
+    def once(self, build: Callable[["Months"], T]) -> T:
+        """What `build` makes of these months, built for the first strategy and kept for the rest."""
+        if build not in self._built:
+            self._built[build] = build(self)
+        return cast(T, self._built[build])
+
+    @cached_property
+    def all_stocks(self) -> Grouping:
+        """The scored stock-months, as one group in each month."""
+        return Grouping(self.at[0], 0, (len(self), 1), self.returns)
+
+    @cached_property
+    def return_ranks(self) -> np.ndarray:
+        """The ranks of the returns among each month's scored stocks."""
+        return monthly_ranks(np.where(self.scored, self.realized, np.nan))
+
+
+class StrategyMonths:
+    """One strategy's forecasts in some `Months`, which are its attribute `shared`."""
+
+    def __init__(self, shared: Months, strategy: str) -> None:
+        self.shared = shared
+        self.strategy = strategy
+        self.forecast = shared.forecast(strategy)
+
+    @cached_property
+    def errors(self) -> np.ndarray:
+        """The return less the forecast, for each scored stock-month."""
+        return np.asarray(self.shared.returns - self.forecast[self.shared.at])
+
+    @cached_property
+    def unexplained(self) -> np.ndarray | None:
+        """The return that the loadings leave, for each scored stock-month; None without any."""
+        shared = self.shared
+        month, asset = shared.at
+        at = month, shared.listed[asset]
+        return unexplained_returns(shared.cells, self.strategy, shared.rows, at, shared.returns)
+
+    @cached_property
+    def moments(self) -> dict[str, np.ndarray]:
+        """The (month,) moments of all scored stocks, from which `Losses` are made."""
+        by_group = self.shared.all_stocks.moments(self.errors, self.unexplained)
+        return {name: values[:, 0] for name, values in by_group.items()}
+
+    @cached_property
+    def ranks(self) -> np.ndarray:
+        """The ranks of the forecasts on the common universe, whether or not a return follows."""
+        return forecast_ranks(self.forecast, self.shared.common)
+
+    @cached_property
+    def rank_correlation(self) -> np.ndarray:
+        """Spearman's (month,) correlation between the forecasts and the returns."""
+        ranks = self.ranks
+        if (self.shared.common != self.shared.scored).any():
+            ranks = monthly_ranks(np.where(self.shared.scored, ranks, np.nan))
+        return rank_correlation(ranks, self.shared.return_ranks)
+
+
+def unexplained_returns(
+    cells: ScoredCells,
+    strategy: str,
+    rows: slice,
+    at: tuple[np.ndarray, ...],
+    returns: np.ndarray,
+) -> np.ndarray | None:
+    """R - b'f for the stock-months `at` (month, asset), which are in the order of their months.
+
+    Latent factors are each month's least-squares fit of these returns on the loadings, as in
+    Kelly, Pruitt and Su (2019).
+    """
+    stored = cells.stored
+    if not stored.is_latent(strategy):
+        explained = stored.explained(cells.model, strategy, rows)
+        return None if explained is None else returns - explained[at]
+    loadings = stored.latent_loadings(cells.model, strategy, rows)[at]
+    left = np.full(len(returns), np.nan)
+    edges = np.searchsorted(at[0], np.arange(rows.stop - rows.start + 1))
+    for month in map(slice, edges[:-1], edges[1:]):
+        if loadings[month].size and np.isfinite(loadings[month]).all():
+            factors = np.linalg.lstsq(loadings[month], returns[month])[0]
+            left[month] = returns[month] - loadings[month] @ factors
+    return left

@@ -1,0 +1,1 @@
+"""Portfolios that are sorted on the forecasts."""

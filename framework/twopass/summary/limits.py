@@ -1,0 +1,144 @@
+"""The sentences that say what limits a run's results."""
+
+from collections.abc import Collection, Iterator
+
+import pandas as pd
+
+from twopass.run_folder.manifest import Manifest
+from twopass.run_folder.section import Tables, all_sections
+from twopass.scoring.portfolio.accuracy import ranking
+from twopass.scoring.portfolio.targets import CELL, ENOUGH_YEARS, separate_targets
+from twopass.text import counted, listed, percent
+
+SIMULATED = "The data are simulated. The results say nothing about real markets."
+_SMALL_UNIVERSE = 30
+
+
+def limits(tables: Tables, manifest: Manifest) -> list[str]:
+    """Every limit of a run, the gravest first."""
+    found = []
+    if manifest.data.simulated:
+        found.append(SIMULATED)
+    for row in tables["failures"].itertuples():
+        where = manifest.title_of(row.model, row.split)
+        found.append(f"{row.strategy} failed on {where}, and is left out there. {row.message}")
+    if manifest.data.caveat:
+        found.append(manifest.data.caveat)
+    if inside := manifest.in_sample_splits:
+        found.append(
+            f"In-sample scores are no evidence of skill: see {', '.join(map(repr, inside))}."
+        )
+    found += look_ahead_caveat(manifest, manifest.strategies)
+    found += _narrowing(tables, manifest)
+    if manifest.is_from_release_1_0:
+        found.append(
+            "This run was made by release 1.0. Its scores on single stocks come from its stored "
+            "forecasts. Those of loadings and by category need a rerun."
+        )
+    found += manifest.notes
+    found += _trimming(tables["selection"])
+    found += _extrapolation(tables["selection"])
+    found += _small_samples(tables, manifest)
+    return found
+
+
+def look_ahead_caveat(manifest: Manifest, strategies: Collection[str]) -> Iterator[str]:
+    """A sentence on those of these strategies whose forecasts were made elsewhere, if any."""
+    records = manifest.strategies
+    if names := [name for name in records if name in strategies and records[name].is_outside]:
+        yield (
+            f"The forecasts of {listed(names, len(names))} were made elsewhere, and twopass could "
+            "not check them for look-ahead."
+        )
+
+
+def _narrowing(tables: Tables, manifest: Manifest) -> Iterator[str]:
+    for row in tables["stock_scores"].itertuples():
+        if manifest.strategies[row.strategy].is_outside and len(manifest.strategies) > 1:
+            universe = f"the common universe of {manifest.title_of(row.model, row.split)}"
+            if row.n < row.n_without:
+                yield (
+                    f"{row.strategy} narrows {universe} from {row.n_without:,} to "
+                    f"{counted(row.n, 'stock-month')}, by {percent(1 - row.n / row.n_without, 1)}."
+                )
+            else:
+                yield f"{row.strategy} does not narrow {universe}."
+
+
+def _trimming(selection: pd.DataFrame) -> Iterator[str]:
+    counts = ["n_fitted", "n_kept", "n_not_converged"]
+    totals = selection.groupby("strategy", sort=False)[counts].sum()
+    trimmed = 1 - totals["n_kept"] / totals["n_fitted"]
+    shares = [
+        f"{name} {share:.0%}" if share >= 0.005 else f"{name} under 1%"
+        for name, share in trimmed[trimmed > 0].items()
+    ]
+    if shares:
+        yield (
+            f"Trimming removed fitted assets ({', '.join(shares)}). The common universe holds "
+            "only the assets that every strategy kept."
+        )
+    for name, count in totals["n_not_converged"].items():
+        if count:
+            yield f"{count:,} first passes of {name} did not converge; those assets are left out."
+    if names := list(selection.loc[selection["nu_unidentified"] > 0, "strategy"].unique()):
+        yield (
+            "Some entries of nu are not identified, and are of minimum norm, for "
+            f"{', '.join(names)}."
+        )
+
+
+def _extrapolation(selection: pd.DataFrame) -> Iterator[str]:
+    by_cell = selection.groupby(CELL, sort=False)[["n_months_outside_range", "n_test_months"]].sum()
+    counts = [
+        f"{row.n_months_outside_range} of {row.n_test_months} in the split {row.Index!r}"
+        for row in by_cell.groupby("split", sort=False).max().itertuples()
+        if row.n_months_outside_range
+    ]
+    if counts:
+        yield (
+            "In some test months an instrument lay outside its training range, so that "
+            f"conditional models extrapolate: {'; '.join(counts)}."
+        )
+
+
+def _small_samples(tables: Tables, manifest: Manifest) -> Iterator[str]:
+    horizon = manifest.headline_horizon
+    rankings = [ranking(section) for section in all_sections(manifest, tables)]
+    sections = [next(rows.itertuples()) for rows in rankings if len(rows)]
+    if short := dict.fromkeys(row.split for row in sections if row.n + row.n_unscored == 0):
+        yield (
+            f"No ranking for {', '.join(map(repr, short))}: the test period is shorter than the "
+            f"horizon of {horizon} months. Shorter horizons, if any, are in the metrics."
+        )
+    fewest: dict[str, int] = {}
+    for row in sections:
+        if row.n > 0 and not row.in_sample:
+            fewest[row.split] = min(row.n, fewest.get(row.split, row.n))
+    unit = {1: "month", 12: "separate year"}.get(horizon, f"separate {horizon}-month period")
+    counts = [
+        f"{counted(separate_targets(n, horizon), unit)} in {split!r}"
+        for split, n in fewest.items()
+        if separate_targets(n, horizon) < ENOUGH_YEARS
+    ]
+    if counts:
+        sentence = (
+            f"Few observations. The test period holds only {', '.join(counts)}, so tests of the "
+            f"portfolio's {horizon}-month scores can detect only large differences."
+        )
+        if horizon > 1:
+            sentence += " The verdict uses single months, and says what it can detect."
+        yield sentence
+    for row in sections:
+        where = manifest.title_of(row.model, row.split)
+        if row.mean_assets == 0:
+            yield f"No score for {where}: no asset has both a return and every strategy's forecast."
+            continue
+        if row.mean_assets < _SMALL_UNIVERSE:
+            size = counted(row.mean_assets, "asset")
+            yield f"The common universe of {where} has only {size} a month."
+        if row.n_unscored:
+            yield (
+                f"Months without assets leave {counted(row.n_unscored, 'target')} of {where} "
+                "without a score."
+            )

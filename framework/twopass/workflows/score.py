@@ -1,0 +1,158 @@
+"""Scoring a finished run again with other settings, without fitting anything."""
+
+import logging
+import os
+import warnings
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from twopass.compute.on_demand import Workers, runner_for
+from twopass.compute.runner import Runner
+from twopass.compute.worker_check import check_workers
+from twopass.contract.data import Variables
+from twopass.plugins.scores import resolve_scores
+from twopass.contract.tables import Table
+from twopass.engine.blocks import BlockedPanel, PanelLike, forget_blocks
+from twopass.engine.panel_check import check_panel
+from twopass.errors import DataError, SettingsError, StorageError, TwopassWarning
+from twopass.results.catalogue import SCORE_TABLES, TABLES, with_own_scores
+from twopass.results.run import Run
+from twopass.run_folder.earlier_releases import with_nested_pairs
+from twopass.run_folder.finished import FinishedForecasts
+from twopass.run_folder.folder import RunFolder
+from twopass.run_folder.manifest import Manifest
+from twopass.scoring.settings import Scoring
+from twopass.settings import read_toml
+from twopass.storage import Location, PathLike, locked
+from twopass.text import listed
+from twopass.workflows.campaign import Campaign
+from twopass.workflows.conclude import Scorecard, conclude
+
+_log = logging.getLogger("twopass")
+
+
+def score(
+    run: Run | PathLike,
+    *,
+    scoring: Scoring | Mapping[str, Any] | None = None,
+    campaign: PathLike | None = None,
+    panel: PanelLike | None = None,
+    workers: Workers = None,
+    scheduler: str | None = None,
+    report: bool = True,
+    progress: bool = False,
+) -> Run:
+    """Score a finished run's forecasts again, with other settings. Nothing is fitted.
+
+    The results that the folder holds move to its subfolder `earlier/`. The tables of your own
+    scores stay as they are, unless the new settings give `scores`.
+
+    Args:
+        run: A run, or its folder.
+        scoring: The settings to change, as a dict or as a `Scoring` of which only the given
+            options count. The others stay as the run, or `campaign`, has them.
+        campaign: A TOML file whose table `[scoring]` replaces all the run's settings.
+        panel: The run's panel, or its store. It is read only if the new settings need a
+            characteristic that the run has not kept. By default, the store that the run was made on.
+        workers: As for `run_campaign`.
+        scheduler: As for `run_campaign`.
+        report: Write `report.html`, with its tables and figures.
+        progress: Show progress bars on standard error.
+
+    Examples:
+        >>> score("runs/first", scoring={"quantiles": 10, "cost": 0.001})  # doctest: +SKIP
+    """
+    if not isinstance(run, Run | str | os.PathLike):
+        raise SettingsError(f"Give a twopass.Run or its folder, not a {type(run).__name__}.")
+    folder = run._folder if isinstance(run, Run) else RunFolder(Location.of(run))
+    folder.check_holds_run()
+    with locked(folder.location):
+        source = folder.last_scored()
+        earlier = Run(source, source.read_manifest())
+        settings = _new_settings(earlier._manifest, scoring, campaign)
+        settings._check_strategies(earlier._manifest.strategies)
+        scorecard = Scorecard(settings)
+        manifest = with_nested_pairs(earlier._manifest, earlier.tables["comparisons"])
+        if "scores" in settings.model_fields_set:
+            manifest = manifest.model_copy(update={"scores": {}})
+        kept = _kept_tables(earlier._manifest, manifest)
+        declared = with_own_scores(SCORE_TABLES | kept, scorecard.own)
+        tables = {name: earlier.tables[name].drop(columns="in_sample") for name in kept}
+        with runner_for(workers, scheduler, None, progress=progress) as runner:
+            blocks = _panel_if_needed(earlier, scorecard, panel, runner)
+            if runner.client is not None:
+                check_workers(runner.client, [], None, folder.location)
+            _log.info("The earlier results were moved to %s.", folder.set_scores_aside(manifest))
+            forecasts = FinishedForecasts(folder, manifest, earlier.portfolio)
+            scored = conclude(
+                forecasts, scorecard, tables=tables, declared=declared, panel=blocks, runner=runner
+            )
+            if report:
+                from twopass.report.page import write_page
+
+                write_page(scored, runner)
+    for own in scorecard.own:
+        for sentence in scored._manifest.scores[own.name].failures:
+            warnings.warn(sentence, TwopassWarning, stacklevel=2)
+    return scored
+
+
+def _new_settings(manifest: Manifest, changes: object, campaign: PathLike | None) -> Scoring:
+    """The run's settings, or the campaign's, with the changes."""
+    settings = dict(manifest.scoring)
+    if campaign is not None:
+        path = Path(campaign)
+        content = read_toml(path)
+        if content.keys() == {"scoring"}:  # a file of settings alone will do
+            content |= {"strategies": [], "splits": {}}
+        given = Campaign._from_table(content, str(path)).scoring
+        settings = dict(given) | {"scores": resolve_scores(given.scores, path.parent)}
+    changed = Scoring._of(changes or {}, "scoring")
+    return Scoring(**settings | {key: getattr(changed, key) for key in changed.model_fields_set})
+
+
+def _kept_tables(earlier: Manifest, manifest: Manifest) -> dict[str, Table]:
+    """The declarations of the tables that scoring does not make again."""
+    stored = {
+        name: Table(name=name, description=record.description, columns=record.units)
+        for name, record in earlier.tables.items()
+        if record.units
+    }
+    dropped = set(SCORE_TABLES)
+    for name in earlier.scores.keys() - manifest.scores.keys():
+        dropped.update(earlier.scores[name].tables)
+    return {name: table for name, table in (TABLES | stored).items() if name not in dropped}
+
+
+def _panel_if_needed(
+    run: Run, scorecard: Scorecard, panel: PanelLike | None, runner: Runner
+) -> BlockedPanel | None:
+    """The run's panel, checked against its fingerprint, if a characteristic must come from it."""
+    stored = [cells.stored.characteristics for cells in run._forecasts.sections]
+    missing = [n for n in scorecard.characteristics if any(n not in names for names in stored)]
+    if not missing:
+        return None
+    data = run._manifest.data
+    need = f"The new settings need {listed(list(map(repr, missing)))} from the run's panel"
+    remedy = "Give the panel that the run was made on with --panel (panel=...)"
+    if panel is None and not data.store:
+        raise SettingsError(f"{need}, and the run does not say where that is. {remedy}.")
+    try:
+        blocks = BlockedPanel(data.store if panel is None else panel, data.chunk_size)
+    except StorageError as error:
+        raise StorageError(f"{need}, which cannot be opened. {error} {remedy}.") from error
+    try:
+        no_variables = Variables((), (), ())
+        fingerprint = check_panel(blocks, [no_variables], runner).fingerprint
+    finally:
+        forget_blocks()
+        runner.on_every_worker(forget_blocks)
+    if fingerprint != data.fingerprint:
+        raise DataError(
+            f"{need}, but {blocks.store or 'the given panel'} has changed, or is another: its "
+            f"fingerprint is {fingerprint[:12]}, and the run's {data.fingerprint[:12]}. {remedy}, "
+            "or run the campaign again."
+        )
+    scorecard.check_panel(blocks)
+    return blocks
