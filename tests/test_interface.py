@@ -14,7 +14,7 @@ import twopass_strategies
 from tests.helpers import FIXTURES
 from twopass.cli import app
 from twopass.sources import TEMPLATE_KINDS
-from twopass.sources.recipe import Recipe
+from twopass.sources.recipe.keys import Recipe
 from twopass.workflows.campaign import Campaign
 
 STORED = FIXTURES / "interface.txt"

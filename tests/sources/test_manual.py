@@ -11,9 +11,10 @@ from tests.sources.helpers import MONTHS, RECIPES, assert_same_panel, build, fre
 from twopass.panel.store import open_panel
 from twopass.settings import read_toml
 from twopass.sources import TEMPLATE_KINDS, recipe_template
-from twopass.sources.readers import READERS
-from twopass.sources.recipe import Kind, PanelFactor, Ranks, Recipe, Returns, Source
-from twopass.sources.transforms import TRANSFORMS
+from twopass.sources.readers.kinds import READERS
+from twopass.sources.readers.source import Kind, Source
+from twopass.sources.recipe.keys import PanelFactor, Ranks, Recipe, Returns
+from twopass.sources.recipe.transforms import TRANSFORMS
 
 ROOT = RECIPES.parents[1]
 REFERENCE = "".join((ROOT / "docs" / f"{n}.md").read_text("utf-8") for n in ("recipes", "prices"))

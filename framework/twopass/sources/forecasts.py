@@ -8,12 +8,12 @@ import numpy as np
 import pandas as pd
 
 from twopass.errors import DataError
-from twopass.sources.dialect import Dialect
 from twopass.sources.files.dates import month_text
-from twopass.sources.identifiers import doubtful_identifiers, match_identifiers
-from twopass.sources.readers.base import Column
+from twopass.sources.files.dialect import Dialect
+from twopass.sources.readers.identifiers import doubtful_identifiers, match_identifiers
+from twopass.sources.readers.rows import Column
+from twopass.sources.readers.source import Source, Units
 from twopass.sources.readers.table import TableReader
-from twopass.sources.recipe import Source, Units
 from twopass.sources.wording import some
 from twopass.storage import PathLike
 

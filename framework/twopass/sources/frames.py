@@ -13,19 +13,20 @@ import xarray as xr
 
 from twopass.errors import SettingsError
 from twopass.panel.schema import check_block
-from twopass.sources.assemble import assemble
-from twopass.sources.definitions import Definitions
+from twopass.sources.build.assemble import assemble
 from twopass.sources.files.formats import FrameTable
-from twopass.sources.files.header import matches
-from twopass.sources.python_tables import (
+from twopass.sources.files.names import matches
+from twopass.sources.files.python_tables import (
     as_pandas,
     plain,
     refuse_long_frame,
     with_asset_level,
     with_keys_as_columns,
 )
-from twopass.sources.readers import READERS
-from twopass.sources.recipe import Recipe, Units
+from twopass.sources.readers.kinds import READERS
+from twopass.sources.readers.source import Units
+from twopass.sources.recipe.definitions import Definitions
+from twopass.sources.recipe.keys import Recipe
 
 # A pandas DataFrame or Series, a polars frame or an Arrow table.
 Frame = Any

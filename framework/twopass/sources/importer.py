@@ -8,11 +8,12 @@ import xarray as xr
 
 from twopass.panel.store import check_writable, open_panel, save_panel
 from twopass.settings import decode_text, read_toml
-from twopass.sources.assemble import assemble
-from twopass.sources.definitions import Definitions
+from twopass.sources.build.assemble import assemble
 from twopass.sources.files.downloads import fetch, is_url
-from twopass.sources.readers import READERS, Reader
-from twopass.sources.recipe import Recipe
+from twopass.sources.readers.base import Reader
+from twopass.sources.readers.kinds import READERS
+from twopass.sources.recipe.definitions import Definitions
+from twopass.sources.recipe.keys import Recipe
 from twopass.storage import Location, PathLike
 
 

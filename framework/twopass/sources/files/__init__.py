@@ -1,1 +1,1 @@
-"""Files as people save them, read into typed columns."""
+"""This folder reads files as people save them, in any format, into columns of typed values."""

@@ -11,14 +11,10 @@ import pyarrow.csv
 
 from twopass.errors import DataError
 from twopass.sources import limits
-from twopass.sources.files.header import (
-    ROWS_ABOVE_HEADER,
-    SourceTable,
-    find_header,
-    fold,
-    no_header,
-)
+from twopass.sources.files.header import ROWS_ABOVE_HEADER, find_header, no_header
+from twopass.sources.files.names import fold
 from twopass.sources.files.stacked import LINES_OF_A_STACK, find_stacked
+from twopass.sources.files.table import SourceTable
 from twopass.sources.files.unpack import File
 
 DELIMITERS = ("\t", ";", "|", ",")

@@ -13,8 +13,8 @@ import pyarrow.compute as pc
 
 from twopass.errors import DataError
 from twopass.sources import limits
-from twopass.sources.dialect import Dialect
 from twopass.sources.files.dates import day_first_evidence, parse_date, plain_days, serial_evidence
+from twopass.sources.files.dialect import Dialect
 from twopass.sources.files.fields import (
     NO_DATE,
     NO_LABEL,
@@ -27,8 +27,8 @@ from twopass.sources.files.fields import (
     Ledger,
     Number,
 )
-from twopass.sources.files.header import SourceTable, fold, identifier
 from twopass.sources.files.label_rows import count_label_rows
+from twopass.sources.files.names import fold, identifier
 from twopass.sources.files.numbers import (
     MISSING_WORDS,
     SPREADSHEET_ERROR,
@@ -41,6 +41,7 @@ from twopass.sources.files.numbers import (
     plain,
     proves_point,
 )
+from twopass.sources.files.table import SourceTable
 from twopass.sources.files.time_zones import doubt_about_utc, in_zone
 
 # SAS's B and E: from the beginning, and to the end.

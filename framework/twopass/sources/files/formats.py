@@ -14,15 +14,10 @@ import pyarrow.parquet
 
 from twopass.errors import DataError, suggest
 from twopass.sources.files.delimited import DelimitedTable
-from twopass.sources.files.header import (
-    BATCH_ROWS,
-    ROWS_ABOVE_HEADER,
-    SourceTable,
-    find_header,
-    matches,
-    no_header,
-)
+from twopass.sources.files.header import ROWS_ABOVE_HEADER, find_header, no_header
+from twopass.sources.files.names import matches
 from twopass.sources.files.stacked import find_stacked, stacked_from_names
+from twopass.sources.files.table import BATCH_ROWS, SourceTable
 from twopass.sources.files.unpack import File
 
 _CELLS_IN_A_BATCH = 4_000_000

@@ -8,7 +8,7 @@ from twopass.errors import DataError
 from twopass.sources.files.dates import parse_date
 from twopass.sources.files.delimited import DELIMITERS, read_line, split_line
 from twopass.sources.files.formats import read_sheets
-from twopass.sources.files.header import fold
+from twopass.sources.files.names import fold
 from twopass.sources.files.numbers import BadCell
 from twopass.sources.files.unpack import File
 from twopass.sources.limits import check_limit

@@ -1,40 +1,11 @@
-"""What every table offers, and how its header and its columns are found."""
+"""Finding the row of a file that holds the names of its columns."""
 
-import unicodedata
-from abc import ABC, abstractmethod
-from collections.abc import Iterable, Iterator, Sequence
-from functools import cached_property
-from typing import TYPE_CHECKING
-
-import pyarrow as pa
+from collections.abc import Iterable, Sequence
 
 from twopass.errors import DataError, suggest
-from twopass.sources.wording import some
-
-if TYPE_CHECKING:
-    from twopass.sources.files.stacked import StackedHeader
+from twopass.sources.files.names import fold
 
 ROWS_ABOVE_HEADER = 100
-BATCH_ROWS = 100_000
-
-
-def fold(name: object) -> str:
-    """A name as it is compared: without case, padding or invisible marks."""
-    text = str(name)
-    if not text.isascii():
-        text = unicodedata.normalize("NFKC", text).replace("\ufeff", "").replace("\u200b", "")
-    return " ".join(text.split()).casefold()
-
-
-def identifier(text: str) -> str:
-    """An asset's label: as written, with one code for each accented letter."""
-    return unicodedata.normalize("NFC", text)
-
-
-def matches(name: str, names: Iterable[str]) -> list[str]:
-    """Those of `names` that `name` means: the exact ones, or else any in another letter case."""
-    names = list(names)
-    return [n for n in names if n == name] or [n for n in names if fold(n) == fold(name)]
 
 
 def find_header(rows: Sequence[Sequence[str]], landmarks: Sequence[str]) -> int | None:
@@ -63,54 +34,3 @@ def no_header(origin: object, landmarks: Sequence[str], rows: Iterable[Sequence[
     return DataError(
         f"{origin} has no header row with the column {wanted}. {suggest(landmarks[0], names)}"
     )
-
-
-class SourceTable(ABC):
-    """Named columns, read a batch of rows at a time. Cells of a text file stay text."""
-
-    origin: str
-    names: list[str]
-    # Set where the format itself settles what "1.234" means.
-    usual_decimal: str | None = "."
-    # Stata and SAS count days from 1960, so a bare day count there is no Excel serial.
-    has_excel_dates = False
-    stacked: "StackedHeader | None" = None
-    # Of the rows read last: how many ended in surplus empty cells, and the first of them.
-    surplus: tuple[int, str] = (0, "")
-
-    @abstractmethod
-    def batches(self, positions: Sequence[int]) -> Iterator[list[pa.Array]]:
-        """The columns at `positions`, and no others."""
-
-    def find(self, *spellings: str) -> str | None:
-        """The table's name for the first of `spellings` that it has."""
-        return next((found[0] for s in spellings if (found := matches(s, self.names))), None)
-
-    def positions(self, names: Sequence[str]) -> list[int]:
-        """Where the columns are. The error names every one that is missing."""
-        known = self._positions_by_folded_name
-        missing = [name for name in dict.fromkeys(names) if fold(name) not in known]
-        if len(missing) > 1:
-            raise DataError(
-                f"{self.origin} has none of the columns {', '.join(map(repr, missing))}. "
-                f"It has {some([name for name in self.names if name], 30, ', ')}."
-            )
-        return [self.position(name) for name in names]
-
-    def position(self, name: str) -> int:
-        if name == "" and self.names[0] == "":
-            return 0
-        alike = self._positions_by_folded_name.get(fold(name), [])
-        found = [i for i in alike if self.names[i] == name] or alike
-        if not found:
-            raise DataError(f"{self.origin} has no column {name!r}. {suggest(name, self.names)}")
-        if len(found) > 1:
-            raise DataError(f"{self.origin} has {len(found)} columns named {name!r}. Rename one.")
-        return found[0]
-
-    @cached_property
-    def _positions_by_folded_name(self) -> dict[str, list[int]]:
-        positions: dict[str, list[int]] = {}
-        for position, name in enumerate(self.names):
-            positions.setdefault(fold(name), []).append(position)
-        return positions

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import pyarrow as pa
 
-from twopass.sources.files.header import fold
+from twopass.sources.files.names import fold
 from twopass.sources.files.numbers import MISSING_WORDS, is_text
 
 _MOST_ROWS = 10

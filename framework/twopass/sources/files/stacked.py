@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import pairwise
 
-from twopass.sources.files.header import fold
+from twopass.sources.files.names import fold
 
 LINES_OF_A_STACK = 12
 _FIELDS = {"open", "high", "low", "close", "adj close", "volume"}

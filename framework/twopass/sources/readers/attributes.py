@@ -8,9 +8,10 @@ import numpy as np
 
 from twopass.errors import SettingsError
 from twopass.sources.files.fields import Field, Label, concatenate
-from twopass.sources.readers.base import Column, Reader, Rows, field_of
+from twopass.sources.readers.base import Reader, field_of
 from twopass.sources.readers.repeats import drop_repeats
-from twopass.sources.recipe import Source
+from twopass.sources.readers.rows import Column, Rows
+from twopass.sources.readers.source import Source
 
 
 class AttributeReader(Reader):

@@ -21,9 +21,10 @@ from twopass.sources.files.fields import (
     Ledger,
     concatenate,
 )
-from twopass.sources.files.header import matches
-from twopass.sources.readers.base import Column, Reader, Rows, field_of, look_up, pack, take
+from twopass.sources.files.names import matches
+from twopass.sources.readers.base import Reader, field_of
 from twopass.sources.readers.repeats import drop_repeats
+from twopass.sources.readers.rows import Column, Rows, look_up, pack, take
 
 _PRIOR = "prior_"
 _STANDARD_ROWS = {"indfmt": "INDL", "datafmt": "STD", "popsrc": "D", "consol": "C", "curcd": "USD"}

@@ -9,8 +9,8 @@ import numpy as np
 from twopass.errors import SettingsError
 from twopass.sources.files.dates import last_days, months_of_days
 from twopass.sources.files.fields import Batch, Date, Field, Flag, Label, Number, concatenate
-from twopass.sources.files.header import fold
-from twopass.sources.readers.base import Column, Reader, Rows, field_of, look_up, pack, unpack
+from twopass.sources.files.names import fold
+from twopass.sources.readers.base import Reader, field_of
 from twopass.sources.readers.crsp_events import (
     Splits,
     for_poor_performance,
@@ -20,6 +20,7 @@ from twopass.sources.readers.crsp_events import (
     require_factor,
 )
 from twopass.sources.readers.repeats import drop_repeats
+from twopass.sources.readers.rows import Column, Rows, look_up, pack, unpack
 
 CREDIT = "Center for Research in Security Prices (CRSP), through WRDS"
 

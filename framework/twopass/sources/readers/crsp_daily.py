@@ -8,10 +8,11 @@ import numpy as np
 from twopass.errors import DataError, SettingsError
 from twopass.sources.files.dates import month_text, months_of_days
 from twopass.sources.files.fields import Batch, Date, Field, Label, Number, concatenate
-from twopass.sources.readers.base import Column, Reader, Rows, pack, unpack
+from twopass.sources.readers.base import Reader
 from twopass.sources.readers.crsp import CREDIT, positive, valid_returns
 from twopass.sources.readers.crsp_events import Splits, require_factor
 from twopass.sources.readers.repeats import drop_repeated_days
+from twopass.sources.readers.rows import Column, Rows, pack, unpack
 from twopass.sources.readers.unexplained_volume import unexplained_volume, volume_terms
 
 _SPELLINGS = {

@@ -20,9 +20,10 @@ from twopass.sources.files.fields import (
     Number,
     concatenate,
 )
-from twopass.sources.files.header import SourceTable
-from twopass.sources.readers.base import DAY_SPAN, Reader, pack_days, take
+from twopass.sources.files.table import SourceTable
+from twopass.sources.readers.base import Reader
 from twopass.sources.readers.repeats import drop_repeats
+from twopass.sources.readers.rows import DAY_SPAN, pack_days, take
 
 
 def require_factor(reader: Reader, purpose: str, *spellings: str) -> str:

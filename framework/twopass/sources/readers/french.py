@@ -13,11 +13,12 @@ from twopass.sources.files.field_reader import FieldReader
 from twopass.sources.files.fields import Batch, Date, Field, Number, concatenate
 from twopass.sources.files.formats import CellTable
 from twopass.sources.files.french_blocks import Block, read_blocks, with_title
-from twopass.sources.files.header import fold, identifier
+from twopass.sources.files.names import fold, identifier
 from twopass.sources.files.unpack import File
-from twopass.sources.readers.base import Column, Reader, Rows, look_up, pack, unpack
+from twopass.sources.readers.base import Reader
 from twopass.sources.readers.monthly import make_monthly, stated_rules
-from twopass.sources.trading_days import TradingDays
+from twopass.sources.readers.rows import Column, Rows, look_up, pack, unpack
+from twopass.sources.readers.trading_days import TradingDays
 
 _MISSING = (-99.99, -999.0)
 # The first block whose title fits; returns come monthly before they come annually.

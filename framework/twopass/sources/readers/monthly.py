@@ -7,9 +7,10 @@ import numpy as np
 from twopass.errors import DataError, SettingsError
 from twopass.sources.files.dates import day_text
 from twopass.sources.files.fields import Batch, Ledger
-from twopass.sources.readers.base import Column, Reader, pack, take
+from twopass.sources.readers.base import Reader
 from twopass.sources.readers.repeats import drop_repeated_days, drop_repeats, edge_values
-from twopass.sources.trading_days import TradingDays, describe_months
+from twopass.sources.readers.rows import Column, pack, take
+from twopass.sources.readers.trading_days import TradingDays, describe_months
 from twopass.sources.wording import some
 
 _DAILY_SPACING = 4

@@ -7,8 +7,8 @@ import numpy as np
 from twopass.errors import DataError
 from twopass.sources.files.dates import day_text, month_text
 from twopass.sources.files.fields import Batch, Ledger
-from twopass.sources.readers.base import pack, take
-from twopass.sources.trading_days import TradingDays, describe_months
+from twopass.sources.readers.rows import pack, take
+from twopass.sources.readers.trading_days import TradingDays, describe_months
 from twopass.sources.wording import some
 
 # So many tickers do not fail in one month if they are most of the market: they were downloaded.

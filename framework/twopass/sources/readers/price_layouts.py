@@ -14,9 +14,10 @@ from twopass.sources.files.dates import day_text
 from twopass.sources.files.field_reader import FieldReader
 from twopass.sources.files.fields import Batch, Date, Field, Label, Ledger, Number, concatenate
 from twopass.sources.files.formats import open_table
-from twopass.sources.files.header import SourceTable, fold, identifier
+from twopass.sources.files.names import fold, identifier
+from twopass.sources.files.table import SourceTable
 from twopass.sources.files.unpack import File
-from twopass.sources.recipe import Source
+from twopass.sources.readers.source import Source
 from twopass.sources.wording import some
 
 _DATES = ("Date", "<DATE>", "Datetime", "Timestamp", "trade_date", "Datum", "Data", "Day", "Time")

@@ -6,9 +6,9 @@ import numpy as np
 
 from twopass.sources.files.dates import months_of_days
 from twopass.sources.files.fields import Batch
-from twopass.sources.readers.base import pack
+from twopass.sources.readers.rows import pack
+from twopass.sources.readers.source import Source
 from twopass.sources.readers.unexplained_volume import unexplained_volume, volume_terms
-from twopass.sources.recipe import Source
 
 COLUMNS = ("ret", "close", "high_close", "dollar_volume", "daily_sd", "suv", "days", "suspect")
 NEED_VOLUME = {"dollar_volume", "suv"}

@@ -15,14 +15,15 @@ from twopass.sources import limits
 from twopass.sources.files.dates import FIRST_DAY, LAST_DAY
 from twopass.sources.files.fields import Batch, Ledger, concatenate
 from twopass.sources.readers import price_months
-from twopass.sources.readers.base import Column, Reader, Rows
+from twopass.sources.readers.base import Reader
 from twopass.sources.readers.price_coverage import monthly_returns
 from twopass.sources.readers.price_files import PriceFile, PriceFiles, joint_digest
 from twopass.sources.readers.price_layouts import DailyPrices, PriceTable
 from twopass.sources.readers.repeats import drop_repeated_days
+from twopass.sources.readers.rows import Column, Rows
+from twopass.sources.readers.source import Source
 from twopass.sources.readers.suspect_prices import describe_suspects, find_suspects
-from twopass.sources.recipe import Source
-from twopass.sources.trading_days import TradingDays
+from twopass.sources.readers.trading_days import TradingDays
 from twopass.sources.wording import some
 
 # Arrow parses outside Python's lock, so a second file can be read meanwhile.

@@ -7,7 +7,7 @@ import numpy as np
 
 from twopass.errors import SettingsError
 from twopass.sources.files.fields import Field, Flag
-from twopass.sources.readers.base import Column, Rows
+from twopass.sources.readers.rows import Column, Rows
 from twopass.sources.readers.table import TableReader, is_among
 
 # Goyal's workbook marks these as estimated on the full sample; sntm and fbm on its returns.

@@ -7,7 +7,8 @@ import numpy as np
 from twopass.errors import DataError
 from twopass.sources.files.dates import day_text, month_text
 from twopass.sources.files.fields import Batch, Ledger
-from twopass.sources.readers.base import Column, Reader, pack, pack_days, take
+from twopass.sources.readers.base import Reader
+from twopass.sources.readers.rows import Column, pack, pack_days, take
 
 
 def drop_repeats(

@@ -20,10 +20,12 @@ from twopass.sources.files.fields import (
     Number,
     concatenate,
 )
-from twopass.sources.files.header import SourceTable, identifier, matches
-from twopass.sources.readers.base import Column, Reader, Rows, field_of
+from twopass.sources.files.names import identifier, matches
+from twopass.sources.files.table import SourceTable
+from twopass.sources.readers.base import Reader, field_of
 from twopass.sources.readers.monthly import make_monthly, stated_rules
-from twopass.sources.recipe import Source
+from twopass.sources.readers.rows import Column, Rows
+from twopass.sources.readers.source import Source
 from twopass.sources.wording import some
 
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from twopass.sources.files.fields import Batch
-from twopass.sources.readers.base import look_up
+from twopass.sources.readers.rows import look_up
 
 # Sums of v (volume), u (the size of a gain) and d (the size of a loss), and of their products.
 _SUV_SUMS = ("n", "u", "d", "v", "uu", "dd", "vv", "uv", "dv")

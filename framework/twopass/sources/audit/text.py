@@ -5,7 +5,7 @@ from typing import Any
 
 import xarray as xr
 
-from twopass.sources.audit import HIGH_RETURN, LOW_RETURN
+from twopass.sources.audit.record import HIGH_RETURN, LOW_RETURN
 from twopass.sources.wording import some
 
 _LISTED = 10

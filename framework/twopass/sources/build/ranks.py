@@ -4,7 +4,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from twopass.sources.grid import Grid
-from twopass.sources.recipe import Ranks
+from twopass.sources.recipe.keys import Ranks
 
 
 def rank_in_place(values: np.ndarray, members: np.ndarray, grid: Grid, ranks: Ranks) -> None:

@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from twopass.sources.definitions import Definitions
 from twopass.sources.files.dates import month_text
 from twopass.sources.grid import Grid
-from twopass.sources.readers.base import Rows
-from twopass.sources.recipe import Recipe
+from twopass.sources.readers.rows import Rows
+from twopass.sources.recipe.definitions import Definitions
+from twopass.sources.recipe.keys import Recipe
 
 CUT_BY_SIZE = "cut by size"
 HIGH_RETURN, LOW_RETURN = 3.0, -0.9

@@ -5,10 +5,10 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from twopass.sources.definitions import Definitions
-from twopass.sources.formulas import Formula, columns_of
 from twopass.sources.grid import Grid
-from twopass.sources.readers.base import Column, Rows
+from twopass.sources.readers.rows import Column, Rows
+from twopass.sources.recipe.definitions import Definitions
+from twopass.sources.recipe.formulas import Formula, columns_of
 
 
 class Evaluator:

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from twopass.sources import checks
-from twopass.sources.definitions import Definitions
+from twopass.sources.audit import checks
 from twopass.sources.grid import Grid
+from twopass.sources.recipe.definitions import Definitions
 from twopass.sources.wording import some
 
 _OFFSETS = {"previous": -1, "own": 0, "next": 1}

@@ -9,7 +9,7 @@ from tests.sources.helpers import TABLE, assert_same_panel, at, build_table, wri
 from twopass.errors import DataError, SettingsError
 from twopass.panel.simulate import simulate_panel
 from twopass.sources import format_audit, panel_from_frames
-from twopass.sources.identifiers import match_identifiers
+from twopass.sources.readers.identifiers import match_identifiers
 
 HEADER, ROWS = "id,date,ret,size\n", "A,196301,0.01,5\nA,196302,0.02,6\nA,196303,0.03,7\n"
 SIZE = 'characteristics = ["size"]'

@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 
 from twopass.errors import DataError
-from twopass.sources.definitions import Definitions
-from twopass.sources.evaluate import Evaluator
+from twopass.sources.build.evaluate import Evaluator
+from twopass.sources.build.ranks import rank_in_place
 from twopass.sources.files.dates import month_text
 from twopass.sources.grid import Grid
-from twopass.sources.ranks import rank_in_place
-from twopass.sources.recipe import PanelFactor, Ranks
+from twopass.sources.recipe.definitions import Definitions
+from twopass.sources.recipe.keys import PanelFactor, Ranks
 
 
 @dataclass(frozen=True)

@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 
 from twopass.errors import DataError
-from twopass.sources import checks
-from twopass.sources.definitions import Definitions
-from twopass.sources.evaluate import Evaluator
-from twopass.sources.formulas import Formula
+from twopass.sources.audit import checks
+from twopass.sources.build.evaluate import Evaluator
+from twopass.sources.recipe.definitions import Definitions
+from twopass.sources.recipe.formulas import Formula
 
 
 class CommonSeries:

@@ -4,11 +4,11 @@ from collections.abc import Mapping
 
 from twopass.errors import DataError
 from twopass.progress import progress_bar
-from twopass.sources import checks, doubts
-from twopass.sources.definitions import Definitions
-from twopass.sources.formulas import columns_of
-from twopass.sources.identifiers import match_identifiers
-from twopass.sources.readers.base import Rows
+from twopass.sources.audit import checks, plausibility
+from twopass.sources.readers.identifiers import match_identifiers
+from twopass.sources.readers.rows import Rows
+from twopass.sources.recipe.definitions import Definitions
+from twopass.sources.recipe.formulas import columns_of
 
 
 def read_sources(defined: Definitions, progress: bool) -> dict[str, Rows]:
@@ -28,7 +28,7 @@ def read_sources(defined: Definitions, progress: bool) -> dict[str, Rows]:
         checks.check_periods(defined, name, rows[name])
         if reader.source.shift:
             rows[name].months = rows[name].months + reader.source.shift
-        reader.ledger.notes += doubts.codes_among_predictors(defined, name, rows[name])
+        reader.ledger.notes += plausibility.codes_among_predictors(defined, name, rows[name])
     return rows
 
 

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from twopass.sources.files.header import fold
+from twopass.sources.files.names import fold
 from twopass.sources.files.numbers import SPREADSHEET_ERROR
 from twopass.sources.wording import some
 

@@ -3,7 +3,9 @@
 from collections.abc import Mapping
 
 from twopass.errors import SettingsError
-from twopass.sources.formulas import (
+from twopass.sources.readers.base import Reader
+from twopass.sources.readers.rows import Column
+from twopass.sources.recipe.formulas import (
     Call,
     Formula,
     as_category,
@@ -13,8 +15,7 @@ from twopass.sources.formulas import (
     parts_of,
     reach,
 )
-from twopass.sources.readers.base import Column, Reader
-from twopass.sources.recipe import Formulas, Recipe, by_label
+from twopass.sources.recipe.keys import Formulas, Recipe, by_label
 
 
 class Definitions:

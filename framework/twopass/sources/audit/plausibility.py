@@ -4,9 +4,9 @@ from collections.abc import Iterator, Mapping
 
 import numpy as np
 
-from twopass.sources.definitions import Definitions
 from twopass.sources.files.dates import month_text
-from twopass.sources.readers.base import Rows
+from twopass.sources.readers.rows import Rows
+from twopass.sources.recipe.definitions import Definitions
 from twopass.sources.wording import some
 
 _LARGE = 0.5

@@ -10,9 +10,9 @@ from functools import reduce
 
 from twopass.errors import SettingsError, suggest
 from twopass.sources import limits
-from twopass.sources.files.header import matches
-from twopass.sources.readers.base import Column
-from twopass.sources.transforms import OPERATORS, TRANSFORMS, Transform
+from twopass.sources.files.names import matches
+from twopass.sources.readers.rows import Column
+from twopass.sources.recipe.transforms import OPERATORS, TRANSFORMS, Transform
 
 _MOST_STEPS = 200
 

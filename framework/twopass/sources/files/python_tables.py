@@ -9,7 +9,7 @@ import pyarrow as pa
 
 from twopass.errors import SettingsError
 from twopass.sources.files.dates import parse_date
-from twopass.sources.files.header import matches
+from twopass.sources.files.names import matches
 from twopass.sources.files.numbers import BadCell
 
 

@@ -21,7 +21,7 @@ from tests.sources.helpers import (
     recipe,
     write,
 )
-from tests.sources.test_french import portfolio_file
+from tests.sources.readers.test_french import portfolio_file
 from twopass.errors import SettingsError
 from twopass.sources import TEMPLATE_KINDS, recipe_template
 

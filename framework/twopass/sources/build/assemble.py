@@ -9,20 +9,21 @@ from twopass.errors import DataError, SettingsError
 from twopass.panel.categories import encode
 from twopass.panel.schema import conform
 from twopass.progress import Advance, progress_bar
-from twopass.sources import audit, checks, doubts
-from twopass.sources.definitions import Definitions
-from twopass.sources.dense import lazy_cube
-from twopass.sources.evaluate import Evaluator
+from twopass.sources.audit import checks, plausibility
+from twopass.sources.audit import record as audit
+from twopass.sources.audit.timing import check_timing
+from twopass.sources.build.dense import lazy_cube
+from twopass.sources.build.evaluate import Evaluator
+from twopass.sources.build.listing import listed_cells, make_grid
+from twopass.sources.build.panel_factors import audit_entry, form_portfolios, months_with_all
+from twopass.sources.build.ranks import rank_in_place
+from twopass.sources.build.reading import align_assets, read_sources
+from twopass.sources.build.series import CommonSeries
 from twopass.sources.files.dates import month_text
-from twopass.sources.formulas import columns_of
-from twopass.sources.identifiers import doubtful_identifiers
-from twopass.sources.listing import listed_cells, make_grid
-from twopass.sources.panel_factors import audit_entry, form_portfolios, months_with_all
-from twopass.sources.ranks import rank_in_place
-from twopass.sources.readers.base import Column, Rows
-from twopass.sources.reading import align_assets, read_sources
-from twopass.sources.series import CommonSeries
-from twopass.sources.timing import check_timing
+from twopass.sources.readers.identifiers import doubtful_identifiers
+from twopass.sources.readers.rows import Column, Rows
+from twopass.sources.recipe.definitions import Definitions
+from twopass.sources.recipe.formulas import columns_of
 
 
 def assemble(defined: Definitions, *, progress: bool = False) -> xr.Dataset:
@@ -107,7 +108,7 @@ class _Assembly:
             returns[~self.is_past] = np.nan
         series.factors |= {name: portfolio.returns for name, portfolio in portfolios.items()}
         past = {name: series.in_past(series.factors[name]) for name in portfolios}
-        self.notes += doubts.wild_portfolios(past, start)
+        self.notes += plausibility.wild_portfolios(past, start)
         return {name: audit_entry(p, options[name], series.past) for name, p in portfolios.items()}
 
     def _returns(self) -> np.ndarray:
@@ -196,13 +197,13 @@ class _Assembly:
             self.defined, from_files, series.first, returns, self.grid, self.labels
         )
         self.notes += warnings
-        self.notes += doubts.months_without_returns(months, self.start, self.end)
+        self.notes += plausibility.months_without_returns(months, self.start, self.end)
         if series.risk_free is not None:
-            self.notes += doubts.high_rate(series.in_past(series.risk_free))
-        self.notes += doubts.factors_like_rates(
+            self.notes += plausibility.high_rate(series.in_past(series.risk_free))
+        self.notes += plausibility.factors_like_rates(
             {n: series.in_past(f) for n, f in from_files.items()}
         )
-        self.notes += doubts.signs_of_look_ahead(layers, returns)
+        self.notes += plausibility.signs_of_look_ahead(layers, returns)
         return timing
 
     def panel(self, advance: Advance) -> xr.Dataset:

@@ -3,10 +3,10 @@
 import numpy as np
 
 from twopass.sources import limits
-from twopass.sources.definitions import Definitions
 from twopass.sources.grid import Grid
-from twopass.sources.readers.base import Rows
-from twopass.sources.transforms import carry
+from twopass.sources.readers.rows import Rows
+from twopass.sources.recipe.definitions import Definitions
+from twopass.sources.recipe.transforms import carry
 
 
 def make_grid(defined: Definitions, rows: Rows, start: int, end: int) -> Grid:

@@ -5,12 +5,12 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from twopass.errors import DataError, SettingsError
-from twopass.sources.definitions import Definitions
 from twopass.sources.files.dates import month_number, month_text
-from twopass.sources.formulas import Call, Formula, columns_of, parts_of
 from twopass.sources.grid import Grid
-from twopass.sources.readers.base import Column, Rows
-from twopass.sources.transforms import TRANSFORMS
+from twopass.sources.readers.rows import Column, Rows
+from twopass.sources.recipe.definitions import Definitions
+from twopass.sources.recipe.formulas import Call, Formula, columns_of, parts_of
+from twopass.sources.recipe.transforms import TRANSFORMS
 
 # Few monthly returns exceed 50% in size, and one in twenty exceeds 0.4% in nearly any series.
 _LARGE, _LARGE_SHARE = 0.5, 1 / 3

@@ -1,0 +1,124 @@
+"""The keys of one source in a recipe, and the kinds of source that each key is for."""
+
+from collections.abc import Sequence
+from typing import Annotated, Literal, Self
+
+from pydantic import Field, model_validator
+
+from twopass.sources import limits
+from twopass.sources.files.dialect import Dialect
+
+Lag = Annotated[int, Field(ge=0, le=limits.WINDOW_MONTHS)]
+Units = Literal["decimal", "percent"]
+Rule = Literal["compound", "last", "mean", "sum"]
+Kind = Literal[
+    "table",
+    "attributes",
+    "prices",
+    "french",
+    "french-portfolios",
+    "goyal-welch",
+    "fred",
+    "crsp",
+    "crsp-daily",
+    "compustat",
+    "osap",
+    "gkx",
+    "jkp",
+    "fnw",
+]
+
+KINDS_OF_KEY = {
+    "date": ("table", "prices"),
+    "asset": ("table", "attributes", "prices"),
+    "wide": ("table", "prices"),
+    "field": ("table",),
+    "monthly": ("table", "fred", "french", "french-portfolios"),
+    "close": ("prices",),
+    "adjusted_close": ("prices",),
+    "volume": ("prices",),
+    "next_month": ("table",),
+    "units": ("table", "fred"),
+    "where": ("table", "attributes", "prices", "jkp", "compustat"),
+    "block": ("french",),
+    "blocks": ("french-portfolios",),
+    "delistings": ("crsp",),
+    "missing_delisting_return": ("crsp",),
+    "distributions": ("crsp", "crsp-daily"),
+    "min_days": ("crsp-daily", "prices"),
+    "suv_months": ("crsp-daily", "prices"),
+    "link": ("compustat",),
+}
+
+
+class Source(Dialect):
+    """One file, or several with the same columns. `docs/recipes.md` explains each key."""
+
+    kind: Kind
+    file: str | Sequence[str]
+    sha256: Annotated[str, Field(pattern="^[0-9a-fA-F]{64}$")] | None = None
+    credit: str | None = None
+    lag: Lag | None = None
+    lags: dict[str, Lag] = Field(default_factory=dict)
+    shift: Annotated[int, Field(ge=-12, le=12)] = 0
+    monthly: Rule | dict[str, Rule] | None = None
+
+    date: str | Sequence[str] = "date"
+    asset: str | None = None
+    wide: str | None = None
+    field: str | None = None
+    next_month: Sequence[str] = ()
+    units: Units | dict[str, Units] | None = None
+    where: dict[str, Sequence[str | int]] = Field(default_factory=dict)
+
+    close: str | None = None
+    adjusted_close: str | None = None
+    volume: str | None = None
+    block: str | None = None
+    blocks: dict[str, str] = Field(default_factory=dict)
+    delistings: str | bool = True
+    missing_delisting_return: Annotated[float, Field(ge=-1, le=0)] | None = None
+    distributions: str | None = None
+    min_days: Annotated[int, Field(ge=4, le=23)] = 15
+    suv_months: Annotated[int, Field(ge=1, le=12)] = 1
+    link: str | None = None
+
+    @model_validator(mode="after")
+    def _check_keys(self) -> Self:
+        for key, kinds in KINDS_OF_KEY.items():
+            if key in self.model_fields_set and self.kind not in kinds:
+                raise ValueError(
+                    f"the key {key!r} is for the kind {' or '.join(kinds)}, not {self.kind}."
+                )
+        if not self.file:
+            raise ValueError("file is empty.")
+        if self.kind == "attributes" and self.asset is None:
+            raise ValueError("give `asset`, the column of identifiers.")
+        if self.asset is not None and self.wide is not None:
+            raise ValueError("give `asset` for a long table or `wide` for a wide one, not both.")
+        if self.field is not None and self.wide is None:
+            raise ValueError("`field` picks the columns of a wide table: give `wide` too.")
+        if self.kind == "prices" and self.wide not in (None, "close", "adjusted_close"):
+            raise ValueError(
+                'for prices, wide says what the cells are: "close" or "adjusted_close".'
+            )
+        if self.kind == "prices" and not isinstance(self.date, str):
+            raise ValueError("for prices, date is one column.")
+        if self.sha256 is not None and not isinstance(self.file, str):
+            raise ValueError("sha256 is one file's digest. Make each file a source of its own.")
+        if self.kind == "attributes" and self.shift:
+            raise ValueError("a table without dates has no months to shift.")
+        if self.next_month and self.lag == 0:
+            raise ValueError(
+                "with next_month, lag = 0 would pair each return with the row after its own, "
+                "which shows the future. Set lag = 1 to pair it with its own row."
+            )
+        if not isinstance(self.date, str) and len(self.date) != 2:
+            raise ValueError('date is one column, or two: ["year", "month"].')
+        return self
+
+    def paths(self) -> list[str]:
+        """Every file, folder, pattern or URL that the source names."""
+        main = [self.file] if isinstance(self.file, str) else list(self.file)
+        sides = (self.delistings, self.distributions, self.link)
+        return main + [path for path in sides if isinstance(path, str)]

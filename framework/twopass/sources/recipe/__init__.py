@@ -1,0 +1,1 @@
+"""This folder says what a recipe means: its keys, its formulas, and templates to start from."""
