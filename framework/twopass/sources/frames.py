@@ -3,6 +3,7 @@
 import datetime
 import re
 from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
 from numbers import Real
 from pathlib import Path
 from typing import Any, TypeAlias
@@ -18,11 +19,12 @@ from twopass.sources.files.formats import FrameTable
 from twopass.sources.files.names import matches
 from twopass.sources.files.python_tables import (
     as_pandas,
-    plain,
+    python_value,
     refuse_long_frame,
     with_asset_level,
     with_keys_as_columns,
 )
+from twopass.sources.readers.base import Reader
 from twopass.sources.readers.kinds import READERS
 from twopass.sources.readers.source import Units
 from twopass.sources.recipe.definitions import Definitions
@@ -126,72 +128,43 @@ def panel_from_frames(
     if not isinstance(date, str):
         raise SettingsError("date names one column. Join years and months in the frame first.")
     shifts = shift if isinstance(shift, Mapping) else {"assets": shift}
-    for key, by_frame in (("monthly", monthly), ("shift", shifts)):
-        if by_frame is not None and not (isinstance(by_frame, Mapping) and {*by_frame} <= _FRAMES):
-            example = {"factors": "compound" if key == "monthly" else 1}
-            raise SettingsError(
-                f"{key} is a dict such as {example}, with keys among {', '.join(sorted(_FRAMES))}."
-            )
-    frames: dict[str, pd.DataFrame] = {}
-    sources: dict[str, dict[str, Any]] = {}
-
-    def add(name: str, frame: Any, **keys: Any) -> list[str]:
-        """Make a frame a source, and return a formula for each of its columns."""
-        frames[name] = with_keys_as_columns(name, as_pandas(name, frame), date, keys.get("asset"))
-        common: dict[str, Any] = {
-            "date": date,
-            "date_format": date_format,
-            "duplicates": duplicates,
-        }
-        common |= {"decimal": decimal, "missing": missing, "time_zone": time_zone}
-        common |= {"monthly": (monthly or {}).get(name), "shift": shifts.get(name, 0)}
-        sources[name] = {"kind": "table", "file": f"the frame {name}"} | common | keys
-        columns = FrameTable(name, frames[name]).names
-        return [f"{name}.{column}" for column in columns if not matches(date, [column])]
-
-    def formula(value: str | Frame, name: str) -> str:
-        if isinstance(value, str):
-            return f"assets.{value}" if f"assets.{value}" in own else value
-        source = f"wide{len(sources)}"
-        add(source, value, wide=name, lag=lag)
-        sources[source]["file"] = f"the frame {name}"
-        return f"{source}.{name}"
+    _check_by_frame("monthly", monthly, example={"factors": "compound"})
+    _check_by_frame("shift", shifts, example={"factors": 1})
+    dialect = {
+        "date_format": date_format,
+        "duplicates": duplicates,
+        "decimal": decimal,
+        "missing": missing,
+        "time_zone": time_zone,
+    }
+    sources = _FrameSources(date, dialect, monthly or {}, shifts)
 
     if isinstance(assets, pd.Series) and assets.index.nlevels > 1 and returns == "ret":
-        returns = returns if assets.name is None else str(assets.name)
+        if assets.name is not None:
+            returns = str(assets.name)
         assets = assets.rename(returns)
     assets = as_pandas("assets", assets)
     if asset is None:
         assets, asset = with_asset_level(assets, date)
     if asset is None and duplicates == "refuse":
         refuse_long_frame(with_keys_as_columns("assets", assets, date, None), date, returns)
-    layout = {"wide": returns} if asset is None else {"asset": asset}
-    own = add("assets", assets, units=units, lag=lag, **layout)
-    own = [f"assets.{returns}"] if asset is None else own
-    factor_list = [] if factors is None else add("factors", factors, units=factor_units or units)
+    if asset is None:
+        sources.add("assets", assets, units=units, lag=lag, wide=returns)
+        asset_columns = [f"assets.{returns}"]
+    else:
+        asset_columns = sources.add("assets", assets, units=units, lag=lag, asset=asset)
+
+    def formula(value: str | Frame, name: str) -> str:
+        """Return the formula for an argument that is a column, a formula or a wide frame."""
+        if isinstance(value, str):
+            return f"assets.{value}" if f"assets.{value}" in asset_columns else value
+        return sources.add_wide(name, value, lag)
+
+    if factors is not None:
+        sources.add("factors", factors, units=factor_units or units)
     if isinstance(category, pd.Series | Mapping):
-        groups = pd.Series(category)
-        frames["groups"] = pd.DataFrame({"asset": groups.index, "category": groups.array})
-        sources["groups"] = {"kind": "attributes", "file": "the series category", "asset": "asset"}
-        category = "groups.category"
-    rate: str | float | None = None
-    not_factors = ["RF"]
-    if isinstance(risk_free, str):
-        if factors is None:
-            raise SettingsError("risk_free names a column of factors. Without them, give a series.")
-        rate = f"factors.{risk_free}"
-        not_factors += [risk_free] if matches(rate, factor_list) else re.findall(r"\w+", risk_free)
-    elif isinstance(risk_free, Real):
-        rate = float(risk_free)
-    elif risk_free is not None:
-        rates = add("risk_free", risk_free, units=factor_units or units)
-        if len(rates) != 1:
-            raise SettingsError(f"risk_free is one series, not a frame of {len(rates)} columns.")
-        rate = rates[0]
-        not_factors.append(rate.removeprefix("risk_free."))
-    factor_list = [f for f in factor_list if not matches(f.removeprefix("factors."), not_factors)]
-    rates = [f for f in factor_list if _NAME_OF_A_RATE.fullmatch(f.removeprefix("factors."))]
-    factor_list = [f for f in factor_list if f not in rates]
+        category = sources.add_categories(pd.Series(category))
+    common = _separate_factors_from_rate(sources, risk_free, factor_units or units)
     if instruments is not None and instrument_lag is None:
         raise SettingsError(
             "Give instrument_lag: 1 if row t of the instruments was known at the end of month t, "
@@ -201,38 +174,156 @@ def panel_from_frames(
         if isinstance(value, str) or hasattr(value, "columns") or not isinstance(value, Iterable):
             raise SettingsError(f"{name} is a list or a dict, not a {type(value).__name__}.")
     if not isinstance(characteristics, Mapping):
-        characteristics = {name: name for name in plain(list(characteristics))}
-    table = {
+        characteristics = {name: name for name in python_value(list(characteristics))}
+    table: dict[str, Any] = {
         "title": title,
         "start": start,
         "end": end,
         "returns": {"formula": formula(returns, "returns"), "excess": excess},
-        "risk_free": rate,
+        "risk_free": common.risk_free,
         "market_cap": None if market_cap is None else formula(market_cap, "market_cap"),
         "category": None if category is None else formula(category, "category"),
-        "factors": factor_list,
+        "factors": [f"factors.{name}" for name in common.factors],
         "panel_factors": dict(panel_factors or {}),
-        "instruments": []
-        if instruments is None
-        else add("instruments", instruments, lag=instrument_lag),
-        "characteristics": {name: formula(v, name) for name, v in characteristics.items()},
         "screens": dict(screens) if isinstance(screens, Mapping) else list(screens),
         "listed": listed,
         "ranks": dict(ranks or {}),
-        "sources": sources,
     }
-    recipe = Recipe._from_table(plain(table), "panel_from_frames")
-    readers = {
-        name: READERS[source.kind](name, source, Path()) for name, source in recipe.sources.items()
+    if instruments is not None:
+        table["instruments"] = sources.add("instruments", instruments, lag=instrument_lag)
+    table["characteristics"] = {
+        name: formula(value, name) for name, value in characteristics.items()
     }
-    for name, reader in readers.items():
-        reader.tables = [FrameTable(reader.origin, frames[name])]
-        reader.key, reader.units_key = "", "units" if name == "assets" else "factor_units"
-    panel = assemble(Definitions(recipe, readers)).compute(scheduler="synchronous")
+    table["sources"] = sources.keys
+    recipe = Recipe._from_table(python_value(table), "panel_from_frames")
+    panel = assemble(Definitions(recipe, sources.readers(recipe))).compute(scheduler="synchronous")
     check_block(panel).check()
     panel.attrs["audit"]["notes"] += [
-        f"{rate.removeprefix('factors.')} is named like a risk-free rate, and so is no factor. "
+        f"{name} is named like a risk-free rate, and so is no factor. "
         "To use it, name it in risk_free; if it is a factor, rename it."
-        for rate in rates
+        for name in common.named_like_rates
     ]
     return panel
+
+
+def _check_by_frame(argument: str, value: object, example: Mapping[str, object]) -> None:
+    """Refuse an argument that is not a dict by the names of the frames."""
+    if value is not None and not (isinstance(value, Mapping) and set(value) <= _FRAMES):
+        raise SettingsError(
+            f"{argument} is a dict such as {example}, with keys among {', '.join(sorted(_FRAMES))}."
+        )
+
+
+@dataclass
+class _FrameSources:
+    """The user's frames, collected as the sources of a recipe.
+
+    Attributes:
+        date: The column of dates, in every frame.
+        dialect: The keys of `Dialect` that all frames share.
+        monthly: The key `monthly` of each source that has one.
+        shifts: The key `shift` of each source that has one.
+        frames: The frame of each source.
+        keys: Each source's keys, as a recipe would hold them.
+    """
+
+    date: str
+    dialect: Mapping[str, Any]
+    monthly: Mapping[str, Any]
+    shifts: Mapping[str, int]
+    frames: dict[str, pd.DataFrame] = field(default_factory=dict)
+    keys: dict[str, dict[str, Any]] = field(default_factory=dict)
+
+    def add(self, name: str, frame: Frame, **keys: Any) -> list[str]:
+        """Make a frame a source, and return a formula for each of its columns."""
+        self.frames[name] = with_keys_as_columns(
+            name, as_pandas(name, frame), self.date, keys.get("asset")
+        )
+        self.keys[name] = {
+            "kind": "table",
+            "file": f"the frame {name}",
+            "date": self.date,
+            **self.dialect,
+            "monthly": self.monthly.get(name),
+            "shift": self.shifts.get(name, 0),
+            **keys,
+        }
+        return [f"{name}.{column}" for column in self.columns(name)]
+
+    def add_wide(self, name: str, frame: Frame, lag: int | None) -> str:
+        """Add a frame with a column for each asset, and return the formula for its values."""
+        source = f"wide{len(self.keys)}"
+        self.add(source, frame, wide=name, lag=lag, file=f"the frame {name}")
+        return f"{source}.{name}"
+
+    def add_categories(self, by_asset: pd.Series) -> str:
+        """Add one category for each asset, and return the formula for it."""
+        self.frames["groups"] = pd.DataFrame({"asset": by_asset.index, "category": by_asset.array})
+        self.keys["groups"] = {
+            "kind": "attributes",
+            "file": "the series category",
+            "asset": "asset",
+        }
+        return "groups.category"
+
+    def columns(self, name: str) -> list[str]:
+        """Return the names of a source's columns, apart from that of the dates."""
+        names = FrameTable(name, self.frames[name]).names
+        return [column for column in names if not matches(self.date, [column])]
+
+    def readers(self, recipe: Recipe) -> dict[str, Reader]:
+        """Return a reader for each source, which reads its frame in place of a file."""
+        readers = {}
+        for name, source in recipe.sources.items():
+            reader = READERS[source.kind](name, source, Path())
+            reader.tables = [FrameTable(reader.origin, self.frames[name])]
+            reader.key = ""
+            reader.units_key = "units" if name == "assets" else "factor_units"
+            readers[name] = reader
+        return readers
+
+
+@dataclass(frozen=True)
+class _FactorsAndRate:
+    """What the arguments `factors` and `risk_free` come to.
+
+    Attributes:
+        factors: The columns of the frame of factors that are factors.
+        risk_free: The formula or the number for the risk-free rate, if there is one.
+        named_like_rates: The columns that are left out only because of their names.
+    """
+
+    factors: list[str]
+    risk_free: str | float | None
+    named_like_rates: list[str]
+
+
+def _separate_factors_from_rate(
+    sources: _FrameSources, risk_free: str | float | Frame | None, units: Units
+) -> _FactorsAndRate:
+    """Find the risk-free rate, and keep it out of the factors. A series becomes a source."""
+    has_factors = "factors" in sources.frames
+    columns = sources.columns("factors") if has_factors else []
+    rate: str | float | None = None
+    rate_columns = ["RF"]
+    if isinstance(risk_free, str):
+        if not has_factors:
+            raise SettingsError("risk_free names a column of factors. Without them, give a series.")
+        rate = f"factors.{risk_free}"
+        if matches(rate, [f"factors.{name}" for name in columns]):
+            rate_columns.append(risk_free)
+        else:
+            # It is a formula, such as "tbill / 12", so each of its words may be a column.
+            rate_columns += re.findall(r"\w+", risk_free)
+    elif isinstance(risk_free, Real):
+        rate = float(risk_free)
+    elif risk_free is not None:
+        rates = sources.add("risk_free", risk_free, units=units)
+        if len(rates) != 1:
+            raise SettingsError(f"risk_free is one series, not a frame of {len(rates)} columns.")
+        rate = rates[0]
+        rate_columns += sources.columns("risk_free")
+    columns = [name for name in columns if not matches(name, rate_columns)]
+    named_like_rates = [name for name in columns if _NAME_OF_A_RATE.fullmatch(name)]
+    factors = [name for name in columns if name not in named_like_rates]
+    return _FactorsAndRate(factors, rate, named_like_rates)

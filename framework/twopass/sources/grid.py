@@ -6,13 +6,33 @@ lacks, and memory follows the months in which assets exist.
 
 from collections.abc import Iterator
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 
+class Placement(NamedTuple):
+    """Where rows fall on a grid: `inside` marks those that have a cell, and `cells` lists these."""
+
+    inside: np.ndarray
+    cells: np.ndarray
+
+
+class CrossSection(NamedTuple):
+    """All the `cells` of one month, and the chosen `members` among them."""
+
+    cells: np.ndarray
+    members: np.ndarray
+
+
 class Grid:
+    """A layout in which asset i has a cell for each month from `first[i]` to `last[i]`.
+
+    Months are counted from 1970-01. A value for every cell is one flat array of length `size`, in
+    which asset i takes the `lengths[i]` places from `starts[i]`.
+    """
+
     def __init__(self, first: np.ndarray, last: np.ndarray) -> None:
-        """Asset i has a cell for each month from `first[i]` to `last[i]`."""
         self.first = first.astype(np.int32)
         self.lengths = np.maximum(last - first + 1, 0).astype(np.int64)
         self.starts = np.cumsum(self.lengths) - self.lengths
@@ -25,22 +45,25 @@ class Grid:
 
     @cached_property
     def months(self) -> np.ndarray:
+        """The month of each cell."""
         return (self.spread(self.first) + self.ages).astype(np.int16)
 
     def spread(self, by_asset: np.ndarray) -> np.ndarray:
+        """Repeat each asset's value in all of that asset's cells."""
         return np.repeat(by_asset, self.lengths)
 
     def asset_at(self, cell: int) -> int:
+        """Return the number of the asset that a cell belongs to."""
         return int(np.searchsorted(self.starts, cell, side="right")) - 1
 
-    def locate(self, assets: np.ndarray, months: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Which rows have a cell, and those cells. Asset -1 has none."""
+    def locate(self, assets: np.ndarray, months: np.ndarray) -> Placement:
+        """Find the cell of each pair of an asset and a month. Asset -1 has none."""
         ages = months - self.first[assets]
         inside = (assets >= 0) & (ages >= 0) & (ages < self.lengths[assets])
-        return inside, self.starts[assets[inside]] + ages[inside]
+        return Placement(inside, self.starts[assets[inside]] + ages[inside])
 
     def shift(self, values: np.ndarray, months: int) -> np.ndarray:
-        """Each cell's value so many months earlier."""
+        """Return, for each cell, its asset's value so many months earlier, or NaN."""
         shifted = np.full(self.size, np.nan)
         if months < self.size:
             shifted[months:] = values[: self.size - months]
@@ -52,8 +75,8 @@ class Grid:
         order = np.argsort(self.months, stable=True).astype(np.int32)
         return np.split(order, np.flatnonzero(np.diff(self.months[order])) + 1)
 
-    def cross_sections(self, chosen: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        """For each month that has chosen cells: all its cells, and the chosen ones."""
+    def cross_sections(self, chosen: np.ndarray) -> Iterator[CrossSection]:
+        """Yield the cross-section of each month that has `chosen` cells."""
         for cells in self._by_month:
             if (members := cells[chosen[cells]]).size:
-                yield cells, members
+                yield CrossSection(cells, members)

@@ -1,4 +1,4 @@
-"""One recipe in, one store out."""
+"""The import of the files that a recipe names into a stored panel."""
 
 from collections.abc import Sequence
 from pathlib import Path
@@ -55,15 +55,18 @@ def build_panel(
     refresh: bool = False,
     progress: bool = False,
 ) -> xr.Dataset:
-    """The recipe's panel, not yet stored."""
+    """Return the recipe's panel without storing it. The arguments are as in `import_panel`."""
     path = Path(recipe).expanduser()
     settings = Recipe._from_table(read_toml(path), str(path))
     text = decode_text(path.read_bytes()).replace("\r\n", "\n")
-    folder = path.parent / Path(settings.data_dir.replace("\\", "/")).expanduser()
-    folder = (folder if data_dir is None else Path(data_dir).expanduser()).resolve()
+    if data_dir is None:
+        folder = path.parent / Path(settings.data_dir.replace("\\", "/")).expanduser()
+    else:
+        folder = Path(data_dir).expanduser()
+    folder = folder.resolve()
     if refresh:
-        paths = (path for source in settings.sources.values() for path in source.paths())
-        for url in dict.fromkeys(filter(is_url, paths)):
+        places = (place for source in settings.sources.values() for place in source.paths())
+        for url in dict.fromkeys(filter(is_url, places)):
             fetch(url, refresh=True)
     readers = {
         name: READERS[source.kind](name, source, folder)
@@ -75,6 +78,11 @@ def build_panel(
 
 
 def _provenance(readers: Sequence[Reader]) -> dict[str, Any]:
-    files = {(d["name"], d["sha256"]): d for reader in readers for d in reader.digests()}
+    """Return the digests of the files that were read, and whom to credit for them."""
+    files = {
+        (digest["name"], digest["sha256"]): digest
+        for reader in readers
+        for digest in reader.digests()
+    }
     credits = dict.fromkeys(reader.source.credit or reader.credit for reader in readers)
     return {"files": list(files.values()), "credits": list(filter(None, credits))}

@@ -17,10 +17,13 @@ LOADED_BYTES = 2_000_000_000
 DOWNLOAD_BYTES = 20_000_000_000
 PRICE_FILES = 200_000
 PRICE_ARCHIVE_BYTES = 50_000_000_000
-# Real prices pack to a tenth of their size at best.
-PACKING_RATIO, FREELY_UNPACKED_BYTES = 100, 100_000_000
+# Real prices pack to a tenth of their size at best, so a file that unpacks further is refused.
+PACKING_RATIO = 100
+# Up to this size a file may unpack, however tightly it is packed.
+FREELY_UNPACKED_BYTES = 100_000_000
 
 
 def check_limit(count: int, limit: int, what: str, advice: str) -> None:
+    """Raise a `DataError` that names `what` and gives `advice`, if `count` is over `limit`."""
     if count > limit:
         raise DataError(f"{what}: {count:,} is over the limit of {limit:,}. {advice}")

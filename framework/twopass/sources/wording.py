@@ -1,9 +1,16 @@
-"""Lists as messages and audits spell them."""
+"""How messages and audits spell lists and counts."""
 
 from collections.abc import Sequence
 
 
-def some(items: Sequence[str], most: int = 5, separator: str = "; ") -> str:
-    """The first few items, and how many more there are."""
-    more = [f"and {len(items) - most:,} more"] if len(items) > most else []
-    return separator.join([*items[:most], *more])
+def first_few(items: Sequence[str], most: int = 5, separator: str = "; ") -> str:
+    """Join the first few items, and say how many more there are."""
+    shown = list(items[:most])
+    if len(items) > most:
+        shown.append(f"and {len(items) - most:,} more")
+    return separator.join(shown)
+
+
+def counted(count: int, noun: str) -> str:
+    """Return a count with its noun, such as "1 month" or "3 months"."""
+    return f"1 {noun}" if count == 1 else f"{count:,} {noun}s"

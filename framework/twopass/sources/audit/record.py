@@ -12,13 +12,19 @@ from twopass.sources.recipe.definitions import Definitions
 from twopass.sources.recipe.keys import Recipe
 
 CUT_BY_SIZE = "cut by size"
-HIGH_RETURN, LOW_RETURN = 3.0, -0.9
+# The audit counts the returns beyond these bounds.
+HIGH_RETURN = 3.0
+LOW_RETURN = -0.9
 
 
-def source_entry(defined: Definitions, name: str, rows: Rows) -> dict[str, Any]:
-    reader = defined.readers[name]
-    lags = {column.name: lag for column, lag in defined.lags.items() if column.source == name}
-    lags = lags if reader.is_dated else {}
+def source_entry(definitions: Definitions, name: str, rows: Rows) -> dict[str, Any]:
+    """Return the audit's entry for one source: its rows, its lags and its notes."""
+    reader = definitions.readers[name]
+    lags = {}
+    if reader.is_dated:
+        lags = {
+            column.name: lag for column, lag in definitions.lags.items() if column.source == name
+        }
     notes = reader.ledger.all_notes()
     if infinite := sum(int(np.isinf(values).sum()) for values in rows.values.values()):
         notes.append(f"{infinite:,} infinite values count as missing.")
@@ -40,7 +46,7 @@ def source_entry(defined: Definitions, name: str, rows: Rows) -> dict[str, Any]:
         "rows_kept": reader.ledger.read - reader.ledger.dropped.total(),
         "unmatched": int((rows.assets < 0).sum()),
         "lags": lags,
-        "percent": sorted(reader.converted),
+        "percent": sorted(reader.in_percent),
         "monthly": reader.rules,
         "shift": reader.source.shift,
         "notes": notes,
@@ -50,6 +56,7 @@ def source_entry(defined: Definitions, name: str, rows: Rows) -> dict[str, Any]:
 def returns_entry(
     returns: np.ndarray, grid: Grid, labels: Sequence[str], dropped: Mapping[str, int]
 ) -> dict[str, Any]:
+    """Return the audit's entry for the returns: their counts and their extremes."""
     stored = int((~np.isnan(returns)).sum())
     entry: dict[str, Any] = {
         "dropped": {rule: count for rule, count in dropped.items() if count},
@@ -57,26 +64,32 @@ def returns_entry(
         "very_high": int((returns > HIGH_RETURN).sum()),
         "very_low": int((returns < LOW_RETURN).sum()),
     }
-    for name, find in (("lowest", np.nanargmin), ("highest", np.nanargmax)) if stored else ():
-        cell = int(find(returns))
-        entry[name] = {
+
+    def describe(cell: int) -> dict[str, Any]:
+        return {
             "value": float(returns[cell]),
             "asset": labels[grid.asset_at(cell)],
             "month": month_text(grid.months[cell]),
         }
+
+    if stored:
+        entry["lowest"] = describe(int(np.nanargmin(returns)))
+        entry["highest"] = describe(int(np.nanargmax(returns)))
     return entry
 
 
 def monthly_counts(grid: Grid, chosen: np.ndarray, start: int, end: int) -> dict[str, int]:
+    """Return the least, median and greatest number of `chosen` cells in a month."""
     months = grid.months[chosen & (grid.months >= start) & (grid.months <= end)]
     counts = np.bincount(months - start, minlength=end - start + 1)
     return {"min": int(counts.min()), "median": int(np.median(counts)), "max": int(counts.max())}
 
 
 def attributes(recipe: Recipe, audit: dict[str, Any]) -> dict[str, Any]:
-    """What the panel carries for those who report on it."""
+    """Return the panel's attrs: its title, caveat, audit and country."""
     caveat = recipe.caveat.strip()
-    bounds, cut = recipe.returns.keep_between, audit["returns"]["dropped"].get(CUT_BY_SIZE)
+    bounds = recipe.returns.keep_between
+    cut = audit["returns"]["dropped"].get(CUT_BY_SIZE)
     if bounds is not None and cut:
         caveat += (
             f" Returns outside [{bounds[0]:g}, {bounds[1]:g}] were made missing, which uses "

@@ -6,13 +6,15 @@ from typing import Any
 import xarray as xr
 
 from twopass.sources.audit.record import HIGH_RETURN, LOW_RETURN
-from twopass.sources.wording import some
+from twopass.sources.wording import counted, first_few
 
-_LISTED = 10
+_MOST_LISTED = 10
+# Details stand below the text of a line that `_count` made.
+_INDENT = " " * 16
 
 
 def format_audit(panel: xr.Dataset) -> str:
-    """The audit of the import that made `panel`, as plain text; "" if it has none."""
+    """Return the audit of the import that made `panel` as plain text, or "" if it has none."""
     audit = panel.attrs.get("audit")
     return "\n".join(_lines(audit)) if isinstance(audit, dict) and "sources" in audit else ""
 
@@ -27,32 +29,10 @@ def _lines(audit: dict[str, Any]) -> Iterator[str]:
     for name, source in audit["sources"].items():
         yield ""
         yield from _source_lines(name, source)
-    returns = audit["returns"]
-    yield "\nExcess returns"
-    yield from (_count(n, f"dropped: {rule}") for rule, n in returns["dropped"].items())
-    yield _count(returns["stored"], "stored")
-    yield _count(returns["very_high"], f"of them above {HIGH_RETURN:+.0%}")
-    yield _count(returns["very_low"], f"of them below {LOW_RETURN:+.0%}")
-    for end in ("lowest", "highest"):
-        if end in returns:
-            yield "  {value:>+12.1%}  the {}: {asset} in {month}".format(end, **returns[end])
-    screens = audit["screens"]
-    yield "\nAsset-months"
-    yield _count(screens["listed"], "listed")
-    yield from (_count(n, f"fail the screen {name}") for name, n in screens["failed"].items())
-    yield _count(screens["eligible"], "eligible")
-    if audit["assets_never_eligible"]:
-        yield f"  Assets left out as never eligible: {audit['assets_never_eligible']:,}"
-    yield "\nAssets a month"
-    for name, what in (("eligible", "eligible"), ("observed", "with a return and all values")):
-        counts = audit["assets_a_month"][name]
-        yield "  {min:,} to {max:,} (median {median:,}) {}".format(what, **counts)
+    yield from _returns_lines(audit["returns"])
+    yield from _asset_lines(audit)
     if audit["coverage"]:
-        ranks = audit["ranks"]
-        how = "ranks {scale}, among {among}".format(**ranks)
-        how = "not ranked" if ranks["scale"] == "none" else how
-        yield f"\nCoverage of eligible asset-months ({how})"
-        yield from (f"  {share:>12.1%}  {name}" for name, share in audit["coverage"].items())
+        yield from _coverage_lines(audit["coverage"], audit["ranks"])
     if "category" in audit:
         yield "\nCategory"
         yield _count(audit["category"]["labels"], "labels")
@@ -63,6 +43,42 @@ def _lines(audit: dict[str, Any]) -> Iterator[str]:
     if "timing" in audit:
         yield from _timing_lines(audit["timing"])
     yield from (f"\n{note}" for note in audit["notes"])
+
+
+def _returns_lines(returns: dict[str, Any]) -> Iterator[str]:
+    yield "\nExcess returns"
+    yield from (_count(n, f"dropped: {rule}") for rule, n in returns["dropped"].items())
+    yield _count(returns["stored"], "stored")
+    yield _count(returns["very_high"], f"of them above {HIGH_RETURN:+.0%}")
+    yield _count(returns["very_low"], f"of them below {LOW_RETURN:+.0%}")
+    for end in ("lowest", "highest"):
+        if end in returns:
+            extreme = returns[end]
+            place = f"{extreme['asset']} in {extreme['month']}"
+            yield f"  {extreme['value']:>+12.1%}  the {end}: {place}"
+
+
+def _asset_lines(audit: dict[str, Any]) -> Iterator[str]:
+    screens = audit["screens"]
+    yield "\nAsset-months"
+    yield _count(screens["listed"], "listed")
+    yield from (_count(n, f"fail the screen {name}") for name, n in screens["failed"].items())
+    yield _count(screens["eligible"], "eligible")
+    if audit["assets_never_eligible"]:
+        yield f"  Assets left out as never eligible: {audit['assets_never_eligible']:,}"
+    yield "\nAssets a month"
+    for name, what in (("eligible", "eligible"), ("observed", "with a return and all values")):
+        counts = audit["assets_a_month"][name]
+        yield f"  {counts['min']:,} to {counts['max']:,} (median {counts['median']:,}) {what}"
+
+
+def _coverage_lines(coverage: dict[str, float], ranks: dict[str, str]) -> Iterator[str]:
+    if ranks["scale"] == "none":
+        how = "not ranked"
+    else:
+        how = f"ranks {ranks['scale']}, among {ranks['among']}"
+    yield f"\nCoverage of eligible asset-months ({how})"
+    yield from (f"  {share:>12.1%}  {name}" for name, share in coverage.items())
 
 
 def _source_lines(name: str, source: dict[str, Any]) -> Iterator[str]:
@@ -78,16 +94,15 @@ def _source_lines(name: str, source: dict[str, Any]) -> Iterator[str]:
         yield _count(source["unmatched"], "asset-months unused: their assets have no returns")
     for lag in sorted(set(source["lags"].values())):
         meaning = "" if lag else " (lagged already in the file)"
-        yield (
-            f"  Lag {lag}{meaning}: "
-            f"{', '.join(c for c, own in source['lags'].items() if own == lag)}"
-        )
+        columns = [column for column, its_lag in source["lags"].items() if its_lag == lag]
+        yield f"  Lag {lag}{meaning}: {', '.join(columns)}"
     rules = source.get("monthly", {})
     for rule in dict.fromkeys(rules.values()):
-        yield f"  Made monthly by {rule}: {', '.join(c for c in rules if rules[c] == rule)}"
+        columns = [column for column, its_rule in rules.items() if its_rule == rule]
+        yield f"  Made monthly by {rule}: {', '.join(columns)}"
     if shift := source.get("shift"):
-        months = f"{abs(shift)} month{'s' * (abs(shift) > 1)} {'later' if shift > 0 else 'earlier'}"
-        yield f"  Moved {months}, as the recipe asks"
+        direction = "later" if shift > 0 else "earlier"
+        yield f"  Moved {counted(abs(shift), 'month')} {direction}, as the recipe asks"
     if source["percent"]:
         yield f"  Read as percent: {', '.join(source['percent'])}"
     yield from (f"  {note}" for note in source["notes"])
@@ -98,27 +113,30 @@ def _file_lines(files: dict[str, Any]) -> Iterator[str]:
     yield _count(files["read"], "files read")
     for kind, what in (("empty", "files without prices"), ("ignored", "other files passed over")):
         if files[kind]:
-            yield _count(len(files[kind]), f"{what}: {some(files[kind], _LISTED)}")
+            yield _count(len(files[kind]), f"{what}: {first_few(files[kind], _MOST_LISTED)}")
     if faults := files["unreadable"]:
         yield _count(len(faults), "files left out as unreadable:")
-        yield from (f"{'':16}{fault}" for fault in list(faults.values())[:_LISTED])
-        if others := list(faults)[_LISTED:]:
-            yield f"{'':16}Also {some(others, 10 * _LISTED)}."
+        yield from (f"{_INDENT}{fault}" for fault in list(faults.values())[:_MOST_LISTED])
+        if others := list(faults)[_MOST_LISTED:]:
+            yield f"{_INDENT}Also {first_few(others, 10 * _MOST_LISTED)}."
 
 
 def _suspect_lines(source: str, suspects: dict[str, Any]) -> Iterator[str]:
     if not suspects["count"]:
         return
     yield _count(suspects["count"], "suspect prices, all of them kept. The largest moves:")
-    for move in suspects["largest"][:_LISTED]:
-        yield f"{'':16}" + "{asset} on {day}: {before:.6g} to {price:.6g}, {reason}".format(**move)
-    if suspects["count"] > _LISTED:
-        yield f"{'':16}More are in panel.attrs['audit']['sources'][{source!r}]['suspect_prices']."
+    for move in suspects["largest"][:_MOST_LISTED]:
+        yield _INDENT + "{asset} on {day}: {before:.6g} to {price:.6g}, {reason}".format(**move)
+    if suspects["count"] > _MOST_LISTED:
+        place = f"panel.attrs['audit']['sources'][{source!r}]['suspect_prices']"
+        yield f"{_INDENT}More are in {place}."
 
 
 def _panel_factor_line(name: str, factor: dict[str, Any]) -> str:
-    what, where = "all eligible assets", "assets"
-    if factor["sort"] is not None:
+    if factor["sort"] is None:
+        what = "all eligible assets"
+        where = "assets"
+    else:
         short = "low" if factor["long"] == "high" else "high"
         what = f"{factor['long']} less {short} {factor['sort']}, {factor['share']:.0%} each"
         where = "assets a side"

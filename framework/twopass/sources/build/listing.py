@@ -1,5 +1,7 @@
 """The months in which each asset exists, from the rows of the source of the returns."""
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from twopass.sources import limits
@@ -9,18 +11,37 @@ from twopass.sources.recipe.definitions import Definitions
 from twopass.sources.recipe.transforms import carry
 
 
-def make_grid(defined: Definitions, rows: Rows, start: int, end: int) -> Grid:
-    """A cell for each month in which an asset can be in the panel, or feed a formula."""
-    count, reach, afterlife = len(rows.labels), defined.reach, _afterlife(defined)
-    first, last = np.full(count, start), np.full(count, end + 1)
-    if defined.recipe.listed == "month-before":
-        first, last = np.full(count, end + 2), np.full(count, start - 1000)
+@dataclass(frozen=True)
+class Listing:
+    """Which cells of the grid belong to an asset that exists, judged by earlier rows alone.
+
+    Attributes:
+        listed: The asset had a row in the month before.
+        recent: It had one so lately that it may still have a characteristic. This is worked out
+            only if ranks are taken among all assets, and otherwise equals `listed`.
+    """
+
+    listed: np.ndarray
+    recent: np.ndarray
+
+
+def make_grid(definitions: Definitions, rows: Rows, start: int, end: int) -> Grid:
+    """Make a cell for each month in which an asset can be in the panel, or feed a formula."""
+    n_assets = len(rows.labels)
+    memory = _months_of_memory(definitions)
+    if definitions.recipe.listed == "always":
+        first = np.full(n_assets, start)
+        last = np.full(n_assets, end + 1)
+    else:
+        # These bounds lie outside the panel, so that an asset without rows gets no cells.
+        first = np.full(n_assets, end + 2)
+        last = np.full(n_assets, start - 1000)
         np.minimum.at(first, rows.assets, rows.months.astype(first.dtype))
         np.maximum.at(last, rows.assets, rows.months.astype(last.dtype))
-        last += afterlife if defined.recipe.ranks.among == "all" else 1
-    grid = Grid(np.maximum(first - reach, start - afterlife - reach), np.minimum(last, end + 1))
+        last += memory if definitions.recipe.ranks.among == "all" else 1
+    grid = Grid(np.maximum(first, start - memory) - definitions.reach, np.minimum(last, end + 1))
     limits.check_limit(
-        grid.size * (len(defined.characteristics) + 2),
+        grid.size * (len(definitions.characteristics) + 2),
         limits.VALUES_IN_MEMORY,
         "Values in the panel",
         "Use fewer characteristics, or set start and end.",
@@ -28,19 +49,19 @@ def make_grid(defined: Definitions, rows: Rows, start: int, end: int) -> Grid:
     return grid
 
 
-def listed_cells(defined: Definitions, rows: Rows, grid: Grid) -> tuple[np.ndarray, np.ndarray]:
-    """Who had a row in the month before, and who had one lately. Month t's row is not used."""
-    if defined.recipe.listed == "always":
-        return np.ones(grid.size, bool), np.ones(grid.size, bool)
+def listed_cells(definitions: Definitions, rows: Rows, grid: Grid) -> Listing:
+    """Find the cells in which each asset exists. Month t's own row is never used."""
+    if definitions.recipe.listed == "always":
+        return Listing(listed=np.ones(grid.size, bool), recent=np.ones(grid.size, bool))
     inside, cells = grid.locate(rows.assets, rows.months + 1)
     listed = np.zeros(grid.size, bool)
     listed[cells] = True if rows.listed is None else rows.listed[inside]
-    if defined.recipe.ranks.among != "all":
-        return listed, listed
+    if definitions.recipe.ranks.among != "all":
+        return Listing(listed, recent=listed)
     marks = np.where(listed, 1.0, np.nan)
-    return listed, ~np.isnan(carry(grid, marks, _afterlife(defined) - 1))
+    return Listing(listed, recent=~np.isnan(carry(grid, marks, _months_of_memory(definitions) - 1)))
 
 
-def _afterlife(defined: Definitions) -> int:
-    """How long after its last row an asset can still have a characteristic."""
-    return defined.reach + max([1, *defined.lags.values()])
+def _months_of_memory(definitions: Definitions) -> int:
+    """Return for how many months after its last row an asset can have a characteristic."""
+    return definitions.reach + max([1, *definitions.lags.values()])

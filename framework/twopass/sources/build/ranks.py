@@ -12,11 +12,14 @@ def rank_in_place(values: np.ndarray, members: np.ndarray, grid: Grid, ranks: Ra
     values[~members] = np.nan
     if ranks.scale == "none":
         return
-    for _, cells in grid.cross_sections(~np.isnan(values)):
+    # A group of ties takes its highest rank, less this share of the way down to its lowest.
+    share_down = {"max": 0, "average": 0.5, "min": 1}[ranks.ties]
+    for month in grid.cross_sections(~np.isnan(values)):
+        cells = month.members
+        # This is faster than the rankers of SciPy and pandas, and runs for every month and column.
         _, group, sizes = np.unique(values[cells], return_inverse=True, return_counts=True)
         highest = np.cumsum(sizes)
-        below_highest = {"max": 0, "average": 0.5, "min": 1}[ranks.ties]
-        rank = (highest - below_highest * (sizes - 1))[group]
+        rank = (highest - share_down * (sizes - 1))[group]
         values[cells] = _scale(rank, len(cells), ranks.scale)
 
 

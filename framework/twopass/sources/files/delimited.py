@@ -4,6 +4,7 @@ import csv
 import io
 import re
 from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 from typing import Any, TextIO
 
 import pyarrow as pa
@@ -14,7 +15,7 @@ from twopass.sources import limits
 from twopass.sources.files.header import ROWS_ABOVE_HEADER, find_header, no_header
 from twopass.sources.files.names import fold
 from twopass.sources.files.stacked import LINES_OF_A_STACK, find_stacked
-from twopass.sources.files.table import SourceTable
+from twopass.sources.files.table import SourceTable, SurplusRows
 from twopass.sources.files.unpack import File
 
 DELIMITERS = ("\t", ";", "|", ",")
@@ -24,6 +25,7 @@ _ONLY_NUMBERS = re.compile(r"([0-9][-+0-9.,;:|/\s]*)?")
 
 
 def split_line(line: str, delimiter: str) -> list[str]:
+    """Return the trimmed cells of one line, or none if it cannot be split."""
     try:
         cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
     except csv.Error:
@@ -32,6 +34,7 @@ def split_line(line: str, delimiter: str) -> list[str]:
 
 
 def read_line(text: TextIO, file: File) -> str:
+    """Read one line, and refuse one that is too long for a table."""
     line = text.readline(limits.LINE_LENGTH + 1)
     limits.check_limit(
         len(line), limits.LINE_LENGTH, f"Characters in a line of {file}", "Is it a table?"
@@ -39,18 +42,32 @@ def read_line(text: TextIO, file: File) -> str:
     return line
 
 
+@dataclass(frozen=True)
+class _Header:
+    """The number of the header's last line, the delimiter that splits it, and its names."""
+
+    last_line: int
+    delimiter: str
+    names: list[str]
+
+
 class DelimitedTable(SourceTable):
+    """A table in a text file, whose delimiter and header are found from its first lines."""
+
     has_excel_dates = True
 
-    def __init__(self, file: File, landmarks: Sequence[str]) -> None:
-        self.file, self.origin = file, str(file)
+    def __init__(self, file: File, header_names: Sequence[str]) -> None:
+        self.file = file
+        self.origin = str(file)
         with file.text() as text:
             lines = [read_line(text, file) for _ in range(ROWS_ABOVE_HEADER)]
-        number, self._delimiter, self.names = self._find_header(lines, landmarks)
-        self._lines_to_skip = number + 1
+        header = self._find_header(lines, header_names)
+        self.names = header.names
+        self._delimiter = header.delimiter
+        self._lines_to_skip = header.last_line + 1
         if self._delimiter != ",":
             self.usual_decimal = None
-        below = (split_line(line, self._delimiter) for line in lines[number + 1 :])
+        below = (split_line(line, self._delimiter) for line in lines[self._lines_to_skip :])
         first_row = next(filter(any, below), [])
         # Some programs end the rows with a delimiter but not the header, or the reverse.
         if len(first_row) > len(self.names) and not any(first_row[len(self.names) :]):
@@ -58,35 +75,37 @@ class DelimitedTable(SourceTable):
         elif any(first_row) and not any(self.names[len(first_row) :]):
             self.names = self.names[: len(first_row)]
 
-    def _find_header(
-        self, lines: Sequence[str], landmarks: Sequence[str]
-    ) -> tuple[int, str, list[str]]:
-        """The number of the header's last line, the delimiter, and the names."""
-        top = lines[:LINES_OF_A_STACK]
+    def _find_header(self, lines: Sequence[str], header_names: Sequence[str]) -> _Header:
+        """Find the header and its delimiter among the first lines of the file."""
         # Splitting every line four ways would take longer than to read a small file.
         worded = [i for i, line in enumerate(lines) if not _ONLY_NUMBERS.fullmatch(line)]
-        for delimiter in DELIMITERS if len(worded) > 1 else ():
-            if any(delimiter in line for line in top) and (
-                stack := find_stacked([split_line(line, delimiter) for line in top])
-            ):
-                self.stacked, number = stack
-                return number, delimiter, self.stacked.names(landmarks[0])
-        words = [fold(name).split('"')[0] for name in landmarks if name]
-        starts = DELIMITERS if "" in landmarks else ()
+        if len(worded) > 1:
+            top = lines[:LINES_OF_A_STACK]
+            for delimiter in DELIMITERS:
+                if not any(delimiter in line for line in top):
+                    continue
+                if stack := find_stacked([split_line(line, delimiter) for line in top]):
+                    self.stacked = stack.header
+                    return _Header(stack.last_row, delimiter, stack.header.names(header_names[0]))
+        words = [fold(name).split('"')[0] for name in header_names if name]
         if any(map(_ONLY_NUMBERS.fullmatch, words)):
             worded = list(range(len(lines)))
-        places = [
-            (i, delimiter)
-            for i, folded in ((i, fold(lines[i])) for i in worded)
-            if any(word in folded for word in words)
-            or lines[i].lstrip(' "\ufeff').startswith(starts)
-            for delimiter in DELIMITERS
-        ]
-        rows = [split_line(lines[i], delimiter) for i, delimiter in places]
-        if (found := find_header(rows, landmarks)) is None:
+        candidates = []
+        for i in worded:
+            folded = fold(lines[i])
+            starts_unnamed = "" in header_names and lines[i].lstrip(' "\ufeff').startswith(
+                DELIMITERS
+            )
+            if starts_unnamed or any(word in folded for word in words):
+                candidates += [
+                    _Header(i, delimiter, split_line(lines[i], delimiter))
+                    for delimiter in DELIMITERS
+                ]
+        found = find_header([candidate.names for candidate in candidates], header_names)
+        if found is None:
             rows = [split_line(line, delimiter) for line in lines for delimiter in DELIMITERS]
-            raise no_header(self.file, landmarks, rows)
-        return *places[found], rows[found]
+            raise no_header(self.file, header_names, rows)
+        return candidates[found]
 
     def batches(self, positions: Sequence[int]) -> Iterator[list[pa.Array]]:
         wanted = [str(position) for position in dict.fromkeys(positions)]
@@ -100,16 +119,18 @@ class DelimitedTable(SourceTable):
         with self.file.text() as text:
             for _ in range(self._lines_to_skip):
                 read_line(text, self.file)
-            characters, self.surplus = 0, (0, "")
+            characters = 0
+            self.surplus = SurplusRows()
             while chunk := self._next_chunk(text):
                 characters += len(chunk)
                 self.file.check_size(characters, streamed=True)
+                # Old DOS programs end a file with Ctrl-Z.
                 if chunk := chunk.rstrip("\x1a"):
                     table = self._parse(chunk, convert)
                     yield [table[str(position)].combine_chunks() for position in positions]
 
     def _next_chunk(self, text: TextIO) -> str:
-        """Whole lines that do not end inside a quoted cell."""
+        """Read some whole lines, and never stop inside a quoted cell."""
         chunk = text.read(CHUNK_CHARACTERS) + read_line(text, self.file)
         quotes = chunk.count('"') if '"' in chunk else 0
         more: list[str] = []
@@ -126,8 +147,8 @@ class DelimitedTable(SourceTable):
                 raise DataError(f"{self.file} has a quotation mark that never closes.") from None
         return chunk
 
-    def _evened(self, chunk: str) -> str:
-        """The rows, with empty cells added or removed beyond the last column that has a name."""
+    def _with_even_rows(self, chunk: str) -> str:
+        """Return the rows with empty cells added or removed beyond the last named column."""
         width = len(self.names)
         named = max(i for i, name in enumerate(self.names) if name) + 1
         result = io.StringIO()
@@ -135,13 +156,14 @@ class DelimitedTable(SourceTable):
         for row in csv.reader(io.StringIO(chunk), delimiter=self._delimiter):
             if len(row) != width and len(row) >= named and not "".join(row[named:]).strip():
                 if len(row) > width and any(row):
-                    count, first = self.surplus
-                    self.surplus = count + 1, first or self._delimiter.join(row)[:80]
+                    first = self.surplus.first or self._delimiter.join(row)[:80]
+                    self.surplus = SurplusRows(self.surplus.count + 1, first)
                 row = row[:named] + [""] * (width - named)
             writer.writerow(row)
         return result.getvalue()
 
     def _parse(self, chunk: str, convert: Any) -> pa.Table:
+        """Split a chunk into columns of text, and refuse a row with the wrong number of cells."""
         ragged: list[Any] = []
 
         def on_ragged_row(row: Any) -> str:
@@ -171,7 +193,7 @@ class DelimitedTable(SourceTable):
         except pa.ArrowInvalid:
             if not ragged:
                 raise
-            if (even := self._evened(chunk)) != chunk:
+            if (even := self._with_even_rows(chunk)) != chunk:
                 return self._parse(even, convert)
             raise DataError(
                 f"{self.file} has {len(self.names)} columns, but this row has "

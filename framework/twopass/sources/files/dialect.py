@@ -26,7 +26,7 @@ def _check_time_zone(name: str) -> str:
 
 
 class Dialect(Settings):
-    """How a table is written. A key is needed only where the file leaves a doubt.
+    """How a table is written. A key is needed only where the file is ambiguous.
 
     Attributes:
         member: Which file of a zip archive to read.

@@ -34,7 +34,7 @@ def is_url(path: str) -> bool:
 
 
 def cache_folder() -> Path:
-    """`TWOPASS_CACHE`, or else twopass's folder among the user's caches."""
+    """Return `TWOPASS_CACHE`, or else twopass's folder among the user's caches."""
     if chosen := os.environ.get("TWOPASS_CACHE"):
         return Path(chosen).expanduser()
     caches = os.environ.get("XDG_CACHE_HOME") or os.environ.get("LOCALAPPDATA")
@@ -42,7 +42,10 @@ def cache_folder() -> Path:
 
 
 def fetch(url: str, *, refresh: bool = False) -> Download:
-    """The cached copy, downloaded first if it is absent or damaged, or if `refresh` is set."""
+    """Return a URL's copy in the cache.
+
+    It is downloaded first if it is absent or damaged, or if `refresh` is set.
+    """
     try:
         name = re.sub(r"[^\w.^=-]", "_", unquote(urlsplit(url).path).rstrip("/").split("/")[-1])
     except ValueError as error:
@@ -50,7 +53,9 @@ def fetch(url: str, *, refresh: bool = False) -> Download:
     folder = cache_folder() / hashlib.sha256(url.encode()).hexdigest()[:24]
     path = folder / "file" / (name.strip(".")[-100:] or "download")
     try:
-        return (None if refresh else _cached(url, path)) or _store(url, path)
+        if not refresh and (copy := _cached(url, path)):
+            return copy
+        return _store(url, path)
     except OSError as error:
         raise StorageError(
             f"Cannot keep {url} in {folder}: {error}. Set TWOPASS_CACHE to another folder."
@@ -58,6 +63,7 @@ def fetch(url: str, *, refresh: bool = False) -> Download:
 
 
 def _cached(url: str, path: Path) -> Download | None:
+    """Return the copy in the cache, or None if it is absent or no longer matches its digest."""
     try:
         record = json.loads((path.parents[1] / _RECORD).read_text("utf-8"))
         with path.open("rb") as stream:
@@ -68,10 +74,11 @@ def _cached(url: str, path: Path) -> Download | None:
 
 
 def _store(url: str, path: Path) -> Download:
-    """An earlier copy stays until the new one is whole."""
+    """Download a URL into the cache. An earlier copy stays until the new one is whole."""
     path.parent.mkdir(parents=True, exist_ok=True)
     with tempfile.TemporaryDirectory(dir=path.parents[1]) as scratch:
-        partial, record = Path(scratch, "partial"), Path(scratch, _RECORD)
+        partial = Path(scratch, "partial")
+        record = Path(scratch, _RECORD)
         with partial.open("w+b") as stream:
             _download(url, stream)
             stream.seek(0)
@@ -90,6 +97,7 @@ def _store(url: str, path: Path) -> Download:
 
 
 def _download(url: str, target: IO[bytes]) -> None:
+    """Write a URL's content to `target`, and refuse one that is too large or breaks off."""
     from http.client import HTTPException
     from urllib.error import HTTPError
     from urllib.parse import quote

@@ -18,7 +18,6 @@ from twopass.sources.files.dialect import Dialect
 from twopass.sources.files.fields import (
     NO_DATE,
     NO_LABEL,
-    Batch,
     Category,
     Date,
     Field,
@@ -26,6 +25,7 @@ from twopass.sources.files.fields import (
     Label,
     Ledger,
     Number,
+    RowBatch,
 )
 from twopass.sources.files.label_rows import count_label_rows
 from twopass.sources.files.names import fold, identifier
@@ -38,37 +38,46 @@ from twopass.sources.files.numbers import (
     is_compound,
     is_text,
     parse_numbers,
-    plain,
+    plain_cells,
     proves_point,
 )
 from twopass.sources.files.table import SourceTable
-from twopass.sources.files.time_zones import doubt_about_utc, in_zone
+from twopass.sources.files.time_zones import ambiguous_utc_time, in_zone
 
 # SAS's B and E: from the beginning, and to the end.
 _OPEN_ENDS = ("", "b", ".b", "e", ".e", ".", "na", "nat", "null")
 # Three zeros could be thousands.
 _ZERO_DECIMALS = re.compile(r"(?<=\d)[.,](0{1,2}|0{4,})$")
 _WHOLE_NUMBER = re.compile(r"'?(\d{1,3}([,.'\s]\d{3})+|\d{1,30})([.,]0+)?")
+_ROWS_OF_A_FIRST_LOOK = 1000
 
 
 class FieldReader:
-    """Reads one table, and settles its decimal mark and its order of day and month."""
+    """Reads fields from one table, and settles its decimal mark and order of day and month.
+
+    `key` is the prefix of the recipe's keys in messages, and `ledger` counts the rows.
+    """
 
     def __init__(self, table: SourceTable, source: Dialect, key: str, ledger: Ledger) -> None:
-        self.table, self.source, self.key, self.ledger = table, source, key, ledger
+        self.table = table
+        self.source = source
+        self.key = key
+        self.ledger = ledger
         self._mark = "."
+        # For these two, None means that no date has shown it yet.
         self._day_first: bool | None = None
         self._serials: bool | None = None if table.has_excel_dates else False
+        # The day of each text that has been parsed.
         self._days: dict[str, int] = {}
         self._date_columns: list[str] = []
 
     def batches(
         self, fields: Mapping[Any, Field], where: Mapping[str, Sequence[Any]] | None = None
-    ) -> Iterator[Batch]:
-        """Typed batches, without the empty rows and those that fail `where`."""
+    ) -> Iterator[RowBatch]:
+        """Yield the fields as typed arrays, without the empty rows and those that fail `where`."""
         filters = [Flag(name, tuple(map(str, texts))) for name, texts in (where or {}).items()]
-        positions = self.table.positions([f.column for f in (*fields.values(), *filters)])
-        self._date_columns = [f.column for f in fields.values() if isinstance(f, Date)]
+        positions = self.table.positions([spec.column for spec in (*fields.values(), *filters)])
+        self._date_columns = [spec.column for spec in fields.values() if isinstance(spec, Date)]
         for columns in self._cells(fields, positions):
             self.ledger.read += len(columns[0])
             keep = _has_content(columns)
@@ -84,25 +93,25 @@ class FieldReader:
                 columns = [cells.filter(keep) for cells in columns]
             batch: dict[Hashable, np.ndarray] = {}
             for (name, spec), cells in zip(fields.items(), columns, strict=False):
-                with self._naming(spec.column):
+                with self._explaining_bad_cells(spec.column):
                     batch[name] = self._convert(spec, cells)
             yield batch
-        count, first = self.table.surplus
+        surplus = self.table.surplus
         self.ledger.tally(
             "Rows with empty cells beyond the last column, which are ignored",
-            count,
-            f"{first!r} in {self.table.origin}",
+            surplus.count,
+            f"{surplus.first!r} in {self.table.origin}",
         )
 
     def _cells(
         self, fields: Mapping[Any, Field], positions: Sequence[int]
     ) -> Iterator[list[pa.Array]]:
-        """The table's batches below any rows of labels, once the decimal mark is settled."""
-        batches = ([plain(cells) for cells in raw] for raw in self.table.batches(positions))
+        """Yield the table's cells below any rows of labels, once the decimal mark is settled."""
+        batches = ([plain_cells(cells) for cells in raw] for raw in self.table.batches(positions))
         if (first := next(batches, None)) is None:
             return
         specs = list(fields.values())
-        dates = [i for i, s in enumerate(specs) if isinstance(s, Date) and not s.optional]
+        dates = [i for i, spec in enumerate(specs) if isinstance(spec, Date) and not spec.optional]
         dates += [i for i, name in enumerate(fields) if name == "year"]
         numbers = [i for i, spec in enumerate(specs) if isinstance(spec, Number)]
         if dates and (count := count_label_rows(first[dates[0]], [first[i] for i in numbers])):
@@ -115,11 +124,12 @@ class FieldReader:
             first = [cells[count:] for cells in first]
         self._settle_mark([specs[i].column for i in numbers], [first[i] for i in numbers])
         yield first
-        del first
+        del first  # Free the first batch before the next is read.
         yield from batches
 
     @contextmanager
-    def _naming(self, column: str) -> Iterator[None]:
+    def _explaining_bad_cells(self, column: str) -> Iterator[None]:
+        """Turn a `BadCell` into a message that names the table, the column and the remedy."""
         try:
             yield
         except BadCell as bad:
@@ -157,7 +167,7 @@ class FieldReader:
 
     def _numbers(self, spec: Number, cells: pa.Array) -> np.ndarray:
         missing = [*self.source.missing, *spec.missing]
-        values, signed = parse_numbers(
+        values, has_percent_sign = parse_numbers(
             cells, mark=self._mark, missing=missing, letters=spec.letters
         )
         if np.isnan(values).sum() > cells.null_count:
@@ -168,48 +178,52 @@ class FieldReader:
             )
         if spec.units == "percent":
             values /= 100
-        elif signed is not None:
-            if spec.units is None and (bare := ~signed & (np.abs(values) > 0)).any():
+        elif has_percent_sign is not None:
+            if spec.units is None and (bare := ~has_percent_sign & (np.abs(values) > 0)).any():
                 problem = "among cells with a percent sign. To say if it is percent or decimal"
                 raise BadCell(cells[int(bare.argmax())].as_py(), problem, f"units.{spec.column}")
-            values[signed] /= 100
+            values[has_percent_sign] /= 100
         return values
 
     def _settle_mark(self, columns: list[str], first: list[pa.Array]) -> None:
+        """Find the decimal mark from the columns of numbers, or ask if they are ambiguous."""
         if self.source.decimal or not columns:
             self._mark = self.source.decimal or "."
             return
-        doubt = None
+        first_ambiguous: dict[str, str] = {}
         # The table is read ahead only if its first batch leaves the mark open.
         for batch in chain([first], self.table.batches(self.table.positions(columns))):
-            texts = [(n, c) for n, c in zip(columns, map(plain, batch), strict=True) if is_text(c)]
+            by_column = dict(zip(columns, map(plain_cells, batch), strict=True))
+            texts = {name: cells for name, cells in by_column.items() if is_text(cells)}
             if not texts:
                 return
             # A few cells nearly always settle it, and a folder may hold thousands of files.
-            if self.table.usual_decimal == "." and proves_point(texts[0][1]):
+            if self.table.usual_decimal == "." and proves_point(next(iter(texts.values()))):
                 return
-            for rows in (1000, None):
-                for name, cells in texts:
-                    mark, example = decimal_evidence(cells[:rows])
+            for n_rows in (_ROWS_OF_A_FIRST_LOOK, None):
+                for name, cells in texts.items():
+                    mark, ambiguous = decimal_evidence(cells[:n_rows])
                     if mark:
                         self._mark = mark
                         return
-                    if example and self.table.usual_decimal not in list(example):
-                        doubt = doubt or (name, example)
-        if doubt:
-            with self._naming(doubt[0]):
+                    usual = self.table.usual_decimal
+                    if ambiguous and (usual is None or usual not in ambiguous):
+                        first_ambiguous.setdefault(name, ambiguous)
+        if first_ambiguous:
+            name, cell = next(iter(first_ambiguous.items()))
+            with self._explaining_bad_cells(name):
                 problem = 'and no number shows whether the decimal mark is "." or ",". To choose'
-                raise BadCell(doubt[1], problem, "decimal")
+                raise BadCell(cell, problem, "decimal")
 
     def _dates(self, spec: Date, cells: pa.Array) -> np.ndarray:
         if self.source.time_zone:
             cells = in_zone(cells, self.source.time_zone)
-        elif doubt := doubt_about_utc(cells):
+        elif example := ambiguous_utc_time(cells):
             self.ledger.tally(
                 f"Check {self.key}time_zone: times late on a month's last day in UTC are taken "
                 "as that month's, but may be the next month's first midnight in the market",
                 len(cells),
-                f"{doubt} in {self.table.origin}",
+                f"{example} in {self.table.origin}",
             )
         if self.source.date_format is None and (days := plain_days(cells)) is not None:
             self._serials = False
@@ -218,6 +232,7 @@ class FieldReader:
         return np.array(self._parse_dates(spec, texts), np.int32)[codes]
 
     def _parse_dates(self, spec: Date, texts: list[str]) -> list[int]:
+        """Return the day of each text. An ambiguous one is settled by the table's other dates."""
         new = [text for text in texts if text not in self._days]
         self._learn_dates(new)
         for text in new:
@@ -234,13 +249,15 @@ class FieldReader:
                 positions = [self.table.position(name) for name in self._date_columns]
                 for batch in self.table.batches(positions):
                     for cells in batch:
-                        self._learn_dates(_distinct(plain(cells))[0])
+                        other_texts, _ = _distinct(plain_cells(cells))
+                        self._learn_dates(other_texts)
                     if self._day_first is not None or self._serials:
                         break
                 self._days[text] = self._parse_date(text)
         return [self._days.get(text, NO_DATE) for text in texts]
 
     def _learn_dates(self, texts: list[str]) -> None:
+        """Take from these dates what is still open about the table's way of writing them."""
         if self._day_first is None:
             self._day_first = day_first_evidence(texts)
         if self._serials is None:
@@ -256,6 +273,7 @@ class FieldReader:
 
 
 def _has_content(columns: list[pa.Array]) -> np.ndarray:
+    """Mark the rows in which some cell is not empty."""
     found = np.zeros(len(columns[0]), bool)
     for cells in columns:
         if is_text(cells):
@@ -269,19 +287,19 @@ def _has_content(columns: list[pa.Array]) -> np.ndarray:
 
 
 def _distinct(cells: pa.Array) -> tuple[list[str], np.ndarray]:
-    """Each different cell as text, and every row's place among them."""
+    """Return each different cell as text, and every row's place among them."""
     if is_compound(cells):
         return _distinct(pa.array([str(cell or "") for cell in cells.to_pylist()]))
     if pa.types.is_timestamp(cells.type):
-        cells = (pc.local_timestamp(cells) if cells.type.tz else cells).cast(
-            pa.date32(), safe=False
-        )
+        if cells.type.tz:
+            cells = pc.local_timestamp(cells)
+        cells = cells.cast(pa.date32(), safe=False)
     encoded = cells.dictionary_encode(null_encoding="encode")
     return [_as_text(value) for value in encoded.dictionary.to_pylist()], encoded.indices.to_numpy()
 
 
 def _as_text(value: object) -> str:
-    if value is None or value != value:
+    if value is None or value != value:  # Only NaN differs from itself.
         return ""
     if isinstance(value, float) and value.is_integer():
         return str(int(value))
@@ -289,6 +307,7 @@ def _as_text(value: object) -> str:
 
 
 def _flags(cells: pa.Array, wanted: tuple[str, ...]) -> np.ndarray:
+    """Return 1 where a cell is one of `wanted`, NaN where it is empty, and else 0."""
     texts, codes = _distinct(cells)
     folded = {fold(text) for text in wanted}
     found = [fold(text) in folded or _ZERO_DECIMALS.sub("", text) in folded for text in texts]
@@ -296,6 +315,7 @@ def _flags(cells: pa.Array, wanted: tuple[str, ...]) -> np.ndarray:
 
 
 def _label_code(spec: Label, text: str) -> int:
+    """Return an identifier's number, and give a new identifier the next one."""
     if spec.optional and fold(text) in MISSING_WORDS:
         return NO_LABEL
     if not text:

@@ -9,7 +9,7 @@ import numpy as np
 
 from twopass.errors import DataError
 from twopass.sources import limits
-from twopass.sources.wording import some
+from twopass.sources.wording import first_few
 
 NO_DATE = np.iinfo(np.int32).max
 NO_LABEL = -1
@@ -17,7 +17,11 @@ NO_LABEL = -1
 
 @dataclass(frozen=True)
 class Number:
-    """Floats. Percent becomes decimal; `letters` are codes for missing values."""
+    """A column to read as floats.
+
+    If `units` is "percent", the values become decimals. With `letters`, a single letter marks a
+    missing value, as do the numbers in `missing`.
+    """
 
     column: str
     units: str | None = None
@@ -27,7 +31,7 @@ class Number:
 
 @dataclass(frozen=True)
 class Flag:
-    """1 where the cell is one of `texts`, NaN where it is empty, and 0 elsewhere."""
+    """A column to read as 1 where the cell is one of `texts`, NaN where it is empty, and else 0."""
 
     column: str
     texts: tuple[str, ...]
@@ -35,7 +39,10 @@ class Flag:
 
 @dataclass(frozen=True)
 class Category:
-    """Text or numbers, as floats into `codes`; NaN where the cell marks a missing value."""
+    """A column of text or numbers to read as floats, which number its values in `codes`.
+
+    A missing value is NaN.
+    """
 
     column: str
     codes: dict[str, int]
@@ -43,7 +50,7 @@ class Category:
 
 @dataclass(frozen=True)
 class Date:
-    """Days since 1970. If `optional`, an empty or open end is `NO_DATE`."""
+    """A column to read as days since 1970. If `optional`, an empty or open end is `NO_DATE`."""
 
     column: str
     optional: bool = False
@@ -51,7 +58,11 @@ class Date:
 
 @dataclass(frozen=True)
 class Label:
-    """Identifiers, as numbers into `codes`. A `numeric` one is the same in 001690 and 1690.0."""
+    """A column of identifiers to read as integers, which number them in `codes`.
+
+    If it is `numeric`, 001690 and 1690.0 are the same. If it is `optional`, an empty cell is
+    `NO_LABEL`.
+    """
 
     column: str
     codes: dict[str, int]
@@ -60,26 +71,37 @@ class Label:
 
 
 Field = Number | Flag | Category | Date | Label
-Batch = dict[Any, np.ndarray]
+# Some rows of a table, as an array for each field. A key is a `Column` that a formula uses, or a
+# word for a field with a role, such as "asset", "day" or "month".
+RowBatch = dict[Any, np.ndarray]
 
 
 @dataclass
 class Ledger:
-    """How many rows a source had, and how many each rule dropped."""
+    """The record of what happened to a source's rows, for the audit.
+
+    Attributes:
+        read: How many rows were read.
+        dropped: How many of them each rule dropped.
+        notes: Finished sentences for the user.
+        counts: How often each event happened that can recur in many rows or files.
+        examples: The places where each of those events happened.
+    """
 
     read: int = 0
     dropped: Counter[str] = field(default_factory=Counter)
     notes: list[str] = field(default_factory=list)
-    # For each thing that can happen in many rows or files: how often, and the first places.
     counts: Counter[str] = field(default_factory=Counter)
     examples: dict[str, list[str]] = field(default_factory=dict)
 
     def tally(self, what: str, count: int | np.integer, example: str) -> None:
+        """Count an event that can recur, so that the audit has a single note on it."""
         if count:
             self.counts[what] += int(count)
             self.examples.setdefault(what, []).append(example)
 
     def add(self, other: "Ledger") -> None:
+        """Add another ledger's counts and notes to this one."""
         self.read += other.read
         self.dropped += other.dropped
         self.notes += other.notes
@@ -88,30 +110,36 @@ class Ledger:
             self.examples.setdefault(what, []).extend(examples)
 
     def all_notes(self) -> list[str]:
+        """Return the notes, and then one for each event that was tallied."""
         return self.notes + [
-            f"{what}: {count:,} ({some(list(dict.fromkeys(self.examples[what])))})."
+            f"{what}: {count:,} ({first_few(list(dict.fromkeys(self.examples[what])))})."
             for what, count in self.counts.items()
         ]
 
     def drop(self, rule: str, count: int | np.integer) -> None:
+        """Record that a rule dropped so many rows."""
         if count:
             self.dropped[rule] += int(count)
 
+    def describe_dropped(self) -> str:
+        """Return each rule with the number of rows that it dropped, or "" if none did."""
+        return "; ".join(f"{rule}: {count:,}" for rule, count in self.dropped.items())
 
-def concatenate(batches: Iterator[Batch], origin: str, *, allow_none: bool = False) -> Batch:
+
+def concatenate(batches: Iterator[RowBatch], origin: str, *, allow_none: bool = False) -> RowBatch:
     """Join batches in buffers that grow in place, so that no value is ever held twice."""
     buffers: dict[Any, bytearray] = {}
     types = {}
-    values = 0
+    n_values = 0
     for batch in batches:
-        values += sum(map(len, batch.values()))
+        n_values += sum(map(len, batch.values()))
         limits.check_limit(
-            values, limits.VALUES_IN_MEMORY, f"Values taken from {origin}", "Use fewer columns."
+            n_values, limits.VALUES_IN_MEMORY, f"Values taken from {origin}", "Use fewer columns."
         )
         for name, array in batch.items():
             buffers.setdefault(name, bytearray()).extend(np.ascontiguousarray(array).data)
             types[name] = array.dtype
-    if not values:
+    if not n_values:
         if allow_none:
             return {}
         raise DataError(f"{origin} has no rows of data.")

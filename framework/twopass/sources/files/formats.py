@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from decimal import Decimal
 from itertools import islice
-from typing import IO, Any
+from typing import Any
 
 import pandas as pd
 import pyarrow as pa
@@ -16,22 +16,21 @@ from twopass.errors import DataError, suggest
 from twopass.sources.files.delimited import DelimitedTable
 from twopass.sources.files.header import ROWS_ABOVE_HEADER, find_header, no_header
 from twopass.sources.files.names import matches
+from twopass.sources.files.sas_transport import TransportFile
 from twopass.sources.files.stacked import find_stacked, stacked_from_names
 from twopass.sources.files.table import BATCH_ROWS, SourceTable
 from twopass.sources.files.unpack import File
 
 _CELLS_IN_A_BATCH = 4_000_000
-_XPORT_CARD = 80
-_SAS_DATE_FORMATS = ("DATE", "YYMM", "MMDDYY", "DDMMYY", "MONYY", "E8601DA")
 
 
-def open_table(file: File, landmarks: Sequence[str]) -> SourceTable:
-    """Open any table. Its header is the first row that names one of the `landmarks`."""
+def open_table(file: File, header_names: Sequence[str]) -> SourceTable:
+    """Open a table in any format. Its header is a row that holds one of `header_names`."""
     match file.format():
         case "text":
-            return DelimitedTable(file, landmarks)
+            return DelimitedTable(file, header_names)
         case "excel":
-            return _workbook_table(file, landmarks)
+            return _workbook_table(file, header_names)
         case "parquet":
             return ParquetTable(file)
         case package:
@@ -40,18 +39,21 @@ def open_table(file: File, landmarks: Sequence[str]) -> SourceTable:
 
 @contextmanager
 def _quietly() -> Iterator[None]:
+    """Silence the warnings of another library's parser."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         yield
 
 
 class CellTable(SourceTable):
-    """Rows of text that are already in memory."""
+    """A table whose rows are already in memory, as text."""
 
     has_excel_dates = True
 
     def __init__(self, origin: str, names: Sequence[str], rows: Sequence[Sequence[str]]) -> None:
-        self.origin, self.names, self._rows = origin, list(names), rows
+        self.origin = origin
+        self.names = list(names)
+        self._rows = rows
 
     def batches(self, positions: Sequence[int]) -> Iterator[list[pa.Array]]:
         yield [
@@ -61,7 +63,7 @@ class CellTable(SourceTable):
 
 
 def read_sheets(file: File, max_rows: int | None = None, only: str | None = None) -> dict[str, Any]:
-    """A workbook's cells as rows of text, by sheet."""
+    """Return a workbook's cells as rows of text, by sheet."""
     import openpyxl
 
     with file.seekable() as stream, _quietly():
@@ -82,6 +84,7 @@ def read_sheets(file: File, max_rows: int | None = None, only: str | None = None
 
 
 def _cell_text(cell: Any) -> str:
+    """Return a workbook's cell as text, with the percent sign or leading zeros that it shows."""
     value = cell.value
     if value is None:
         return ""
@@ -91,6 +94,7 @@ def _cell_text(cell: Any) -> str:
         return value.isoformat()[:10]
     if isinstance(value, int | float):
         shown = cell.number_format or ""
+        # A percent sign in quotes or after a backslash is mere text, and scales nothing.
         if "%" in shown and '"%"' not in shown and "\\%" not in shown:
             return f"{Decimal(repr(value)).scaleb(2):f}%"
         if isinstance(value, int) and set(shown) == {"0"}:
@@ -101,34 +105,38 @@ def _cell_text(cell: Any) -> str:
     return str(value).strip()
 
 
-def _workbook_table(file: File, landmarks: Sequence[str]) -> SourceTable:
+def _workbook_table(file: File, header_names: Sequence[str]) -> SourceTable:
+    """Return the table on the one sheet that has the expected header."""
     tops = read_sheets(file, ROWS_ABOVE_HEADER)
-    stacks = {name: stack for name, rows in tops.items() if (stack := find_stacked(rows))}
-    if len(stacks) == 1 == sum(any(map(any, rows)) for rows in tops.values()):
-        ((name, (stacked, last)),) = stacks.items()
-        rows = read_sheets(file, only=name)[name][last + 1 :]
-        table = CellTable(str(file), stacked.names(landmarks[0]), rows)
-        table.stacked = stacked
+    filled = [name for name, rows in tops.items() if any(map(any, rows))]
+    if len(filled) == 1 and (stack := find_stacked(tops[filled[0]])):
+        name = filled[0]
+        rows = read_sheets(file, only=name)[name][stack.last_row + 1 :]
+        table = CellTable(str(file), stack.header.names(header_names[0]), rows)
+        table.stacked = stack.header
         return table
-    for landmark in landmarks:
-        found = {name: find_header(rows, [landmark]) for name, rows in tops.items()}
+    for header_name in header_names:
+        found = {name: find_header(rows, [header_name]) for name, rows in tops.items()}
         if headers := {name: row for name, row in found.items() if row is not None}:
             break
     else:
-        raise no_header(file, landmarks, (row for rows in tops.values() for row in rows))
+        raise no_header(file, header_names, (row for rows in tops.values() for row in rows))
     if len(headers) > 1:
         raise DataError(
             f"{file} has a table on each of the sheets {', '.join(headers)}. "
             f"Name one with {file.key}sheet."
         )
-    ((name, header),) = headers.items()
+    name, header = headers.popitem()
     rows = read_sheets(file, only=name)[name]
     return CellTable(str(file), rows[header], rows[header + 1 :])
 
 
 class ParquetTable(SourceTable):
+    """A table in a Parquet file, of which only the wanted columns are read."""
+
     def __init__(self, file: File) -> None:
-        self.file, self.origin = file, str(file)
+        self.file = file
+        self.origin = str(file)
         with file.seekable() as stream:
             schema = pyarrow.parquet.ParquetFile(stream).schema_arrow
             # pandas stores a period as a count, and its kind beside the table.
@@ -140,7 +148,8 @@ class ParquetTable(SourceTable):
         self._stored = schema.names
         self.names = [name.strip() for name in self._stored]
         if stacked := stacked_from_names(self.names):
-            self.stacked, self.names = stacked, stacked.names("")
+            self.stacked = stacked
+            self.names = stacked.names("")
 
     def batches(self, positions: Sequence[int]) -> Iterator[list[pa.Array]]:
         names = [self._stored[i] for i in positions]
@@ -151,6 +160,7 @@ class ParquetTable(SourceTable):
                 yield [self._cells(name, batch.column(name)) for name in names]
 
     def _cells(self, name: str, cells: pa.Array) -> pa.Array:
+        """Return a column's cells, with pandas' periods turned into dates."""
         if name not in self._periods:
             return cells
         counts = getattr(cells, "storage", cells).fill_null(pd.NaT.value).to_numpy()
@@ -161,7 +171,9 @@ class StatisticsTable(SourceTable):
     """A Stata or SAS file. These store whole rows, so batches are short when rows are long."""
 
     def __init__(self, file: File, package: str) -> None:
-        self.file, self.origin, self._package = file, str(file), package
+        self.file = file
+        self.origin = str(file)
+        self._package = package
         self.names = []
         for frame in self._frames(1):
             self.names = [str(name) for name in frame.columns]
@@ -174,55 +186,33 @@ class StatisticsTable(SourceTable):
             yield [_to_arrow(frame.iloc[:, i]) for i in positions]
 
     def _frames(self, rows: int) -> Iterator[pd.DataFrame]:
+        """Yield the file as frames of so many rows."""
+        encoding = self.file.encoding or "latin-1"
         with self.file.seekable() as stream:
             with _quietly():
                 if self._package == "stata":
                     reader = pd.read_stata(stream, chunksize=rows, convert_categoricals=False)
+                elif self._package == "xport":
+                    reader = TransportFile(stream, self.origin, rows, encoding)
                 else:
-                    encoding = self.file.encoding or "latin-1"
                     reader = pd.read_sas(
-                        stream, format=self._package, chunksize=rows, encoding=encoding
+                        stream, format="sas7bdat", chunksize=rows, encoding=encoding
                     )
-            if self._package == "xport":
-                reader.nobs = _count_xport_rows(stream, reader, self.file)
             with reader:
                 while True:
                     with _quietly():
                         frame = next(reader, None)
                     if frame is None:
                         return
-                    yield _mend_xport(frame, reader.fields) if self._package == "xport" else frame
-
-
-def _count_xport_rows(stream: IO[bytes], reader: Any, file: File) -> int:
-    """pandas passes over a cut file, and takes blank text in the last rows for padding."""
-    length, size = reader.record_length, stream.seek(0, 2) - reader.record_start
-    # Blanks fill up the last card of 80 bytes, so no row can end before that card.
-    stream.seek(reader.record_start + max(size - _XPORT_CARD, 0))
-    last_card = stream.read()
-    used = size - len(last_card) + max(len(last_card.rstrip(b" ")), 1)
-    rows = -(-used // length) if size else 0
-    if size % _XPORT_CARD or rows * length > size:
-        raise DataError(f"{file} ends in the middle of a row: it is cut short. Copy it again.")
-    stream.seek(reader.record_start)
-    return int(rows)
-
-
-def _mend_xport(frame: pd.DataFrame, fields: list[dict[str, Any]]) -> pd.DataFrame:
-    """pandas reads a transport file's zero as 5e-79, and leaves its dates as day counts."""
-    for name, field in zip(frame.columns, fields, strict=True):
-        if field["ntype"] == "numeric":
-            frame[name] = frame[name].mask(frame[name].abs() < 1e-78, 0.0)
-            shown = field["nform"].decode().upper()
-            if shown.startswith(_SAS_DATE_FORMATS):
-                unit = "s" if shown.startswith("DATETIME") else "D"
-                frame[name] = pd.to_datetime(frame[name], unit=unit, origin="1960-01-01")
-    return frame
+                    yield frame
 
 
 class FrameTable(SourceTable):
+    """A table in a pandas frame."""
+
     def __init__(self, origin: str, frame: pd.DataFrame) -> None:
-        self.origin, self._frame = origin, frame
+        self.origin = origin
+        self._frame = frame
         self.names = [
             str(int(name) if isinstance(name, float) and name.is_integer() else name).strip()
             for name in frame.columns
@@ -235,15 +225,19 @@ class FrameTable(SourceTable):
 
 
 def _is_best_as_text(column: pd.Series) -> bool:
-    """Arrow has no plain type for intervals, and would move times of several zones into one."""
+    """Return whether a column should go to Arrow as text.
+
+    Arrow has no plain type for intervals, and would move times of several zones into one.
+    """
     values = column.cat.categories if isinstance(column.dtype, pd.CategoricalDtype) else column
     if isinstance(values.dtype, pd.IntervalDtype):
         return True
     first = values.dropna().array[:1] if values.dtype == object else ()
-    return any(isinstance(v, pd.Interval) or getattr(v, "tzinfo", None) for v in first)
+    return any(isinstance(value, pd.Interval) or getattr(value, "tzinfo", None) for value in first)
 
 
 def _to_arrow(column: pd.Series) -> pa.Array:
+    """Convert a pandas column to Arrow, as text if its values have no common type."""
     if isinstance(getattr(column.dtype, "categories", None), pd.PeriodIndex):
         column = column.astype(column.cat.categories.dtype)
     if isinstance(column.dtype, pd.PeriodDtype):

@@ -15,11 +15,12 @@ from twopass.sources.limits import check_limit
 
 _MOST_CHARACTERS = 200_000_000
 _NUMBER = re.compile(r"[-+(\u2212]?[.,]?\d[\d.,' \u00a0\u202f]*([eE][-+]?\d+)?\)?-? ?%?")
-_STAMP_FIRST = re.compile(r" *\d{4,8} +-?\d")
+# A date and then a number, with only spaces between them.
+_ALIGNED_DATA = re.compile(r" *\d{4,8} +-?\d")
 
 
 @dataclass
-class Block:
+class FrenchBlock:
     """A table under its title. Each row holds its date and then a cell for each name."""
 
     title: str
@@ -31,11 +32,13 @@ class Block:
         return all(re.fullmatch(r"(19|20)\d\d([.,]0+)?", row[0], re.ASCII) for row in self.rows)
 
 
-def read_blocks(file: File) -> list[Block]:
+def read_blocks(file: File) -> list[FrenchBlock]:
+    """Return the blocks of one of French's files, as text or as a workbook."""
     if file.format() == "excel":
         rows = [row for sheet in read_sheets(file).values() for row in sheet]
         return find_blocks(rows, str(file))
-    lines, size = [], 0
+    lines = []
+    size = 0
     with file.text() as text:
         while line := read_line(text, file):
             size += len(line)
@@ -44,28 +47,34 @@ def read_blocks(file: File) -> list[Block]:
     return parse_blocks(lines, str(file))
 
 
-def parse_blocks(lines: Sequence[str], origin: str) -> list[Block]:
-    """The blocks of a text with any delimiter, or with columns lined up by spaces."""
+def parse_blocks(lines: Sequence[str], origin: str) -> list[FrenchBlock]:
+    """Return the blocks of a text with any delimiter, or with columns lined up by spaces."""
     sample = lines[:: len(lines) // 200 + 1]
-    scores = {d: sum(_is_data(split_line(line, d)) for line in sample) for d in DELIMITERS}
-    delimiter = max(scores, key=lambda d: scores[d])
-    if scores[delimiter] > sum(bool(_STAMP_FIRST.match(line)) for line in sample):
+    rows_of_data = {
+        delimiter: sum(_is_data(split_line(line, delimiter)) for line in sample)
+        for delimiter in DELIMITERS
+    }
+    delimiter = max(DELIMITERS, key=lambda delimiter: rows_of_data[delimiter])
+    if rows_of_data[delimiter] > sum(bool(_ALIGNED_DATA.match(line)) for line in sample):
         return find_blocks([split_line(line, delimiter) for line in lines], origin)
     return find_blocks(_split_aligned(lines), origin)
 
 
 def _split_aligned(lines: Sequence[str]) -> list[list[str]]:
-    rows = [line.split() if _STAMP_FIRST.match(line) else [line.strip()] for line in lines]
+    """Split lines whose columns are lined up by spaces. A line of prose stays one cell."""
+    rows = [line.split() if _ALIGNED_DATA.match(line) else [line.strip()] for line in lines]
     filled = [i for i, line in enumerate(lines) if line.strip()]
     for two_above, above, here in zip([-1, *filled], filled, filled[1:], strict=False):
-        if len(rows[here]) == 1 or _STAMP_FIRST.match(lines[above]):
+        if len(rows[here]) == 1 or _ALIGNED_DATA.match(lines[above]):
             continue
-        width, names = len(rows[here]) - 1, lines[above].split()
+        width = len(rows[here]) - 1
+        names = lines[above].split()
         if len(names) != width:
             # Names hold spaces, as in "Lo 30"; each ends where its numbers end.
             ends = [found.end() for found in re.finditer(r"\S+", lines[here])]
             names = [
-                lines[above][a:b].strip() for a, b in zip([0, *ends[1:]], ends[1:], strict=False)
+                lines[above][start:end].strip()
+                for start, end in zip([0, *ends[1:]], ends[1:], strict=False)
             ]
             if " ".join(names).split() != lines[above].split():
                 names = re.split(r"\s{2,}", lines[above].strip())
@@ -73,13 +82,15 @@ def _split_aligned(lines: Sequence[str]) -> list[list[str]]:
             # A double sort has a line of groups above the names that it repeats.
             groups = lines[two_above].split()
             if len(groups) * len(set(names)) == width:
-                names = [f"{groups[i // len(set(names))]} {n}" for i, n in enumerate(names)]
+                group_size = len(set(names))
+                names = [f"{groups[i // group_size]} {name}" for i, name in enumerate(names)]
                 rows[two_above] = []
         rows[above] = ["", *names]
     return rows
 
 
 def _is_data(cells: Sequence[str]) -> bool:
+    """Return whether a row holds a date and then some number."""
     if len(cells) < 2 or not any(_NUMBER.fullmatch(cell) for cell in cells[1:]):
         return False
     if re.fullmatch(r"[\d][-\d/.,: T]*|\d*[- ]?[A-Za-z]{3}[- ]\d\d", cells[0]):
@@ -91,8 +102,9 @@ def _is_data(cells: Sequence[str]) -> bool:
     return True
 
 
-def find_blocks(rows: Sequence[Sequence[str]], origin: str) -> list[Block]:
-    blocks: list[Block] = []
+def find_blocks(rows: Sequence[Sequence[str]], origin: str) -> list[FrenchBlock]:
+    """Group rows of cells into blocks. A row of data below any other text starts a new one."""
+    blocks: list[FrenchBlock] = []
     above: list[list[str]] = []
     for number, row in enumerate(rows, 1):
         cells = list(row)
@@ -117,7 +129,8 @@ def find_blocks(rows: Sequence[Sequence[str]], origin: str) -> list[Block]:
     return blocks
 
 
-def _start_block(above: list[list[str]], place: str) -> Block:
+def _start_block(above: list[list[str]], place: str) -> FrenchBlock:
+    """Start a block from the rows `above` its data: its names, and above them its title."""
     while above and not above[-1]:
         above.pop()
     header = above.pop() if above else []
@@ -132,15 +145,15 @@ def _start_block(above: list[list[str]], place: str) -> Block:
     title: list[str] = []
     while above and above[-1]:
         title.insert(0, " ".join(above.pop()))
-    return Block(" ".join(" ".join(title).split()), names)
+    return FrenchBlock(" ".join(" ".join(title).split()), names)
 
 
-def with_title(blocks: Sequence[Block], words: str) -> list[Block]:
-    """The blocks whose title is `words`, or else contains them."""
-    wanted = _plain(words)
-    exact = [block for block in blocks if _plain(block.title) == wanted]
-    return exact or [block for block in blocks if wanted in _plain(block.title)]
+def with_title(blocks: Sequence[FrenchBlock], words: str) -> list[FrenchBlock]:
+    """Return the blocks whose title is `words`, or else those whose title contains them."""
+    wanted = _words_of(words)
+    exact = [block for block in blocks if _words_of(block.title) == wanted]
+    return exact or [block for block in blocks if wanted in _words_of(block.title)]
 
 
-def _plain(title: str) -> str:
+def _words_of(title: str) -> str:
     return " ".join(re.findall(r"\w+", fold(title)))

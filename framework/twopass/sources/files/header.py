@@ -8,29 +8,40 @@ from twopass.sources.files.names import fold
 ROWS_ABOVE_HEADER = 100
 
 
-def find_header(rows: Sequence[Sequence[str]], landmarks: Sequence[str]) -> int | None:
-    """The fullest row that names a landmark: a title such as "Date, 1 May" has fewer cells."""
-    found = [i for i, cells in enumerate(rows) if _is_header(cells, landmarks)]
+def find_header(rows: Sequence[Sequence[str]], header_names: Sequence[str]) -> int | None:
+    """Return the number of the fullest row that holds one of `header_names`, or None.
+
+    The fullest is taken because a title such as "Date, 1 May" has fewer cells than the header.
+    """
+    found = [i for i, cells in enumerate(rows) if _is_header(cells, header_names)]
     return max(found, key=lambda i: sum(map(bool, rows[i])), default=None)
 
 
-def _is_header(cells: Sequence[str], landmarks: Sequence[str]) -> bool:
-    """Whether a row names one of the `landmarks`, and another column beside it."""
+def _is_header(cells: Sequence[str], header_names: Sequence[str]) -> bool:
+    """Return whether a row holds one of `header_names`, and another name beside it.
+
+    The name "" stands for an unnamed first column.
+    """
     names = [fold(cell) for cell in cells]
-    if "" in landmarks and len(names) > 1 and not names[0] and names[1]:
+    if "" in header_names and len(names) > 1 and not names[0] and names[1]:
         return True
     named = [name for name in names if name]
-    return len(named) > 1 and any(fold(landmark) in named for landmark in landmarks)
+    return len(named) > 1 and any(fold(header_name) in named for header_name in header_names)
 
 
-def no_header(origin: object, landmarks: Sequence[str], rows: Iterable[Sequence[str]]) -> DataError:
-    """The error offers the cells of the row that has the most words, and so is no row of data."""
+def no_header(
+    origin: object, header_names: Sequence[str], rows: Iterable[Sequence[str]]
+) -> DataError:
+    """Return the error for a file without the expected header.
+
+    It suggests names from the row that has the most words, which is likeliest to be the header.
+    """
     worded = (
-        [c.strip()[:40] for c in row if c.isprintable() and any(map(str.isalpha, c))]
+        [cell.strip()[:40] for cell in row if cell.isprintable() and any(map(str.isalpha, cell))]
         for row in rows
     )
     names: list[str] = max(worded, key=len, default=[])
-    wanted = " or ".join(map(repr, landmarks[:2]))
+    wanted = " or ".join(map(repr, header_names[:2]))
     return DataError(
-        f"{origin} has no header row with the column {wanted}. {suggest(landmarks[0], names)}"
+        f"{origin} has no header row with the column {wanted}. {suggest(header_names[0], names)}"
     )

@@ -13,17 +13,19 @@ _NUMBER = re.compile(r"[-+(\u2212$€£ ]*[.,]?\d[\d.,' ]*([eE][-+]?\d+)?[-)%€
 
 
 def count_label_rows(dates: pa.Array, numbers: Sequence[pa.Array]) -> int:
-    """How many of the first rows hold no data, given the column of dates and those of numbers.
+    """Count the first rows that hold no data, given the columns of dates and of numbers.
 
     Such a row has a word in place of its date, or else no date, no number and some text. A row
     of numbers that has lost its date is none of them, and is refused later.
     """
+    if not is_text(dates):
+        return 0
     count = 0
-    for row in range(min(_MOST_ROWS, len(dates) - 1) if is_text(dates) else 0):
+    for row in range(min(_MOST_ROWS, len(dates) - 1)):
         date = fold(dates[row].as_py() or "")
         if any(map(str.isdigit, date)):
             break
-        cells = [fold(c[row].as_py()) for c in numbers if c[row].is_valid]
+        cells = [fold(column[row].as_py()) for column in numbers if column[row].is_valid]
         cells = [cell for cell in cells if cell not in MISSING_WORDS]
         if date in MISSING_WORDS and any(map(_NUMBER.fullmatch, cells)):
             break

@@ -5,7 +5,7 @@ from collections.abc import Iterable
 
 
 def fold(name: object) -> str:
-    """A name as it is compared: without case, padding or invisible marks."""
+    """Return a text as it is compared: without case, padding or invisible marks."""
     text = str(name)
     if not text.isascii():
         text = unicodedata.normalize("NFKC", text).replace("\ufeff", "").replace("\u200b", "")
@@ -13,11 +13,17 @@ def fold(name: object) -> str:
 
 
 def identifier(text: str) -> str:
-    """An asset's label: as written, with one code for each accented letter."""
+    """Return an asset's label as written, but with one code for each accented letter."""
     return unicodedata.normalize("NFC", text)
 
 
 def matches(name: str, names: Iterable[str]) -> list[str]:
-    """Those of `names` that `name` means: the exact ones, or else any in another letter case."""
+    """Return those of `names` that equal `name`, or else any that do so in another letter case."""
     names = list(names)
-    return [n for n in names if n == name] or [n for n in names if fold(n) == fold(name)]
+    exact = [other for other in names if other == name]
+    return exact or [other for other in names if fold(other) == fold(name)]
+
+
+def is_among(name: str, *names: str) -> bool:
+    """Return whether `name` is one of `names`, in any letter case."""
+    return bool(matches(name, names))

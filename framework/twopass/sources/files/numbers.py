@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -15,15 +16,41 @@ _GROUPING = "[ '\u00a0\u202f\u2009\u2019]"
 
 
 class BadCell(Exception):
-    """A cell that cannot be read. The caller knows the file and the column, and names them."""
+    """The error for a cell that cannot be read.
+
+    The caller knows the file and the column, and makes the message. `problem` continues its
+    sentence, and `key` is the recipe's key that would mend it.
+    """
 
     def __init__(self, cell: object, problem: str, key: str | None = None) -> None:
-        self.cell, self.problem, self.key = cell, problem, key
+        self.cell = cell
+        self.problem = problem
+        self.key = key
+
+
+class DecimalEvidence(NamedTuple):
+    """The decimal `mark` that some cells prove, or else a cell that is `ambiguous` without it."""
+
+    mark: str | None = None
+    ambiguous: str | None = None
+
+
+class ParsedNumbers(NamedTuple):
+    """The `values` as written, and a mask of those with a percent sign, or None if none has one."""
+
+    values: np.ndarray
+    has_percent_sign: np.ndarray | None = None
+
+
+def _thousands_separator(mark: str) -> str:
+    return "," if mark == "." else "."
 
 
 def _pattern(mark: str) -> str:
-    point, comma = ("[.]", ",") if mark == "." else (",", "[.]")
-    grouped = f"[1-9][0-9]{{0,2}}(?:(?:{comma}|{_GROUPING})[0-9]{{3}})+"
+    """Return the regular expression of a number that has this decimal mark."""
+    point = f"[{mark}]"
+    thousands = f"[{_thousands_separator(mark)}]"
+    grouped = f"[1-9][0-9]{{0,2}}(?:(?:{thousands}|{_GROUPING})[0-9]{{3}})+"
     digits = f"(?:(?:{grouped}|[0-9]+)(?:{point}[0-9]*)?|{point}[0-9]+)"
     return f"^[-+]?{digits}(?:[eE][-+]?[0-9]+)?$"
 
@@ -33,11 +60,12 @@ def is_text(cells: pa.Array) -> bool:
 
 
 def is_compound(cells: pa.Array) -> bool:
+    """Return whether the cells are lists, records or of an extension type."""
     return pa.types.is_nested(cells.type) or isinstance(cells.type, pa.BaseExtensionType)
 
 
 def count_errors(cells: pa.Array) -> int:
-    """How many cells hold a spreadsheet's error, such as #DIV/0!."""
+    """Count the cells that hold a spreadsheet's error, such as #DIV/0!."""
     return int(_is_error(pc.utf8_trim_whitespace(cells)).true_count) if is_text(cells) else 0
 
 
@@ -49,8 +77,8 @@ def _is_error(cells: pa.Array) -> pa.Array:
     return pc.match_substring_regex(cells, SPREADSHEET_ERROR, ignore_case=True)
 
 
-def plain(cells: pa.Array) -> pa.Array:
-    """The cells without a dictionary, and any text as Arrow's ordinary strings."""
+def plain_cells(cells: pa.Array) -> pa.Array:
+    """Return the cells without a dictionary, and any text as Arrow's ordinary strings."""
     if pa.types.is_dictionary(cells.type):
         cells = cells.dictionary_decode()
     if str(cells.type) in ("large_string", "string_view", "binary", "large_binary", "null"):
@@ -59,37 +87,38 @@ def plain(cells: pa.Array) -> pa.Array:
 
 
 def proves_point(cells: pa.Array) -> bool:
-    """Whether the first cells hold no comma, and a number whose point cannot group thousands."""
+    """Return whether the first cells have no comma, and a point that cannot group thousands."""
     first = [cell for cell in cells[:20].to_pylist() if cell]
     return "," not in "".join(first) and any(map(_SURELY_POINT.fullmatch, first))
 
 
-def decimal_evidence(cells: pa.Array) -> tuple[str | None, str | None]:
-    """The decimal mark that the cells prove, or else a cell whose value depends on the mark."""
+def decimal_evidence(cells: pa.Array) -> DecimalEvidence:
+    """Find what the cells show about the decimal mark. If they disagree, most win."""
     cells = _bare(pc.utf8_trim_whitespace(cells.drop_null()))
     cells = cells.filter(pc.match_substring_regex(cells, "[.,]"))
     with_point = pc.match_substring_regex(cells, _pattern("."))
     with_comma = pc.match_substring_regex(cells, _pattern(","))
     both = cells.filter(pc.and_(with_point, with_comma))
-    points, commas = with_point.true_count - len(both), with_comma.true_count - len(both)
+    points = with_point.true_count - len(both)
+    commas = with_comma.true_count - len(both)
     if points or commas:
-        return "." if points >= commas else ",", None
-    return None, both[0].as_py() if len(both) else None
+        return DecimalEvidence(mark="." if points >= commas else ",")
+    return DecimalEvidence(ambiguous=both[0].as_py() if len(both) else None)
 
 
 def parse_numbers(
     cells: pa.Array, *, mark: str, missing: Sequence[str | float] = (), letters: bool = False
-) -> tuple[np.ndarray, np.ndarray | None]:
-    """The values as written, and which of them carry a percent sign (None if none does).
+) -> ParsedNumbers:
+    """Read cells as numbers with the decimal `mark`, or raise `BadCell`.
 
     With `letters`, a single letter is a code for a missing value, as in CRSP and SAS.
     """
-    signed = None
+    has_percent_sign = None
     if is_text(cells):
         words = [word.strip().lower() for word in missing if isinstance(word, str)]
         values = None if words else _cast(cells, mark)
         if values is None:
-            values, signed = _parse_text(cells, mark, [*MISSING_WORDS, *words], letters)
+            values, has_percent_sign = _parse_text(cells, mark, [*MISSING_WORDS, *words], letters)
     elif pa.types.is_temporal(cells.type) or is_compound(cells):
         raise BadCell(str(cells[0]), "which is not a number")
     else:
@@ -98,7 +127,7 @@ def parse_numbers(
         if not isinstance(code, str):
             # Stata keeps -99.99 in single precision.
             values[np.abs(values - code) <= 1e-7 * abs(code)] = np.nan
-    return values, signed
+    return ParsedNumbers(values, has_percent_sign)
 
 
 def _to_numpy(numbers: pa.Array) -> np.ndarray:
@@ -106,7 +135,7 @@ def _to_numpy(numbers: pa.Array) -> np.ndarray:
 
 
 def _cast(cells: pa.Array, mark: str) -> np.ndarray | None:
-    """The fast way, which works if every cell is a bare number."""
+    """Convert the cells quickly if every one is a bare number, and otherwise return None."""
     if mark == ",":
         if pc.match_substring(cells, ".").true_count:
             return None
@@ -120,31 +149,32 @@ def _cast(cells: pa.Array, mark: str) -> np.ndarray | None:
 
 
 def _bare(cells: pa.Array) -> pa.Array:
-    """Without currency and percent signs, and with every minus in front."""
+    """Return the cells without currency and percent signs, and with every minus in front."""
     cells = pc.replace_substring_regex(cells, "^'|[$€£][ \u00a0]?|[ \u00a0\u202f]?[%€]$", "")
     cells = pc.replace_substring_regex(cells, r"^\((.*?)%?\)$|^([0-9].*)-$", r"-\1\2")
     return pc.replace_substring_regex(cells, "^[\u2212\u2013]", "-")
 
 
-def _parse_text(
-    cells: pa.Array, mark: str, words: list[str], letters: bool
-) -> tuple[np.ndarray, np.ndarray | None]:
+def _parse_text(cells: pa.Array, mark: str, words: list[str], letters: bool) -> ParsedNumbers:
+    """Read text that is more than bare numbers. The `words` mark missing values."""
     cells = pc.utf8_trim_whitespace(cells)
     absent = pc.or_(pc.is_in(pc.utf8_lower(cells), pa.array(words)), _is_error(cells))
     if letters:
         absent = pc.or_(absent, pc.match_substring_regex(cells, "^[.]?[A-Za-z]$"))
     cells = pc.if_else(absent, None, cells)
     if (values := _cast(cells, mark)) is not None:
-        return values, None
+        return ParsedNumbers(values)
     bare = _bare(cells)
     valid = pc.match_substring_regex(bare, f"{_pattern(mark)}|^[-+]?(?i:inf|infinity)$")
     if valid.false_count:
         cell = cells.filter(pc.invert(valid))[0].as_py()
-        if decimal_evidence(pa.array([cell]))[0]:
+        if decimal_evidence(pa.array([cell])).mark:
             problem = f"but the file's decimal mark is taken to be {mark!r}. If that is wrong"
             raise BadCell(cell, problem, "decimal")
         raise BadCell(cell, "which is not a number. If it marks a missing value", "missing")
-    bare = pc.replace_substring_regex(bare, f"{_GROUPING}|[{',' if mark == '.' else '.'}]", "")
-    signed = pc.match_substring(cells, "%").fill_null(False)
+    bare = pc.replace_substring_regex(bare, f"{_GROUPING}|[{_thousands_separator(mark)}]", "")
+    has_percent_sign = pc.match_substring(cells, "%").fill_null(False)
     values = _to_numpy(pc.replace_substring(bare, ",", ".").cast(pa.float64()))
-    return values, signed.to_numpy(zero_copy_only=False) if signed.true_count else None
+    if not has_percent_sign.true_count:
+        return ParsedNumbers(values)
+    return ParsedNumbers(values, has_percent_sign.to_numpy(zero_copy_only=False))

@@ -3,84 +3,120 @@
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
-from itertools import pairwise
+from typing import NamedTuple
 
 from twopass.sources.files.names import fold
 
 LINES_OF_A_STACK = 12
 _FIELDS = {"open", "high", "low", "close", "adj close", "volume"}
 _TICKER_ROWS = {"ticker", "tickers", "symbol", "symbols"}
-_PAIR = re.compile(r"""\((['"])(.*)\1, (['"])(.*)\3\)""")
+_PAIR = re.compile(r"""\((['"])(?P<upper>.*)\1, (['"])(?P<lower>.*)\3\)""")
 
 
 @dataclass(frozen=True)
 class StackedHeader:
-    """The field and the ticker of each column; the dates have no ticker."""
+    """A header that gives each column a field and a ticker. The dates have no ticker."""
 
     fields: list[str]
     tickers: list[str]
 
     def names(self, date: str) -> list[str]:
-        """A name for each column: "Close AAPL", or "Close" if there is one ticker."""
-        alone = len(set(self.tickers) - {""}) == 1
-        pairs = zip(self.fields, self.tickers, strict=True)
-        return [
-            (field if alone else f"{field} {ticker}".strip()) or date for field, ticker in pairs
-        ]
+        """Name each column "Close AAPL", or "Close" if there is one ticker, or else `date`."""
+        has_one_ticker = len(set(self.tickers) - {""}) == 1
+        names = []
+        for field, ticker in zip(self.fields, self.tickers, strict=True):
+            name = field if has_one_ticker else f"{field} {ticker}".strip()
+            names.append(name or date)
+        return names
 
     def columns_of(self, field: str) -> dict[int, str]:
-        """The ticker at each position that holds this field."""
-        pairs = enumerate(zip(self.fields, self.tickers, strict=True))
-        return {i: ticker for i, (own, ticker) in pairs if ticker and fold(own) == fold(field)}
+        """Return the ticker at each position that holds this field."""
+        return {
+            position: ticker
+            for position, ticker in enumerate(self.tickers)
+            if ticker and fold(self.fields[position]) == fold(field)
+        }
 
 
-def find_stacked(rows: Sequence[Sequence[str]]) -> tuple[StackedHeader, int] | None:
-    """A stacked header among the top rows, and the number of its last row.
+class FoundStack(NamedTuple):
+    """A stacked header, and the number of its last row in the file."""
 
-    The dates are in the first column, whatever the header's rows call it.
+    header: StackedHeader
+    last_row: int
+
+
+def find_stacked(rows: Sequence[Sequence[str]]) -> FoundStack | None:
+    """Look for a stacked header among the top rows.
+
+    The dates are in the first column, whatever the header's rows call it. A third row may hold
+    nothing but that column's name.
     """
-    filled = [(number, row) for number, row in enumerate(rows[:LINES_OF_A_STACK]) if any(row)]
-    for i, ((_, upper), (last, lower)) in enumerate(pairwise(filled)):
-        if len(lower) < 2 or _has_digit(upper[0]) or _has_digit(lower[0]) or not lower[1]:
-            continue
-        number, below = filled[i + 2] if i + 2 < len(filled) else (last, [""])
-        names_dates = bool(below[0]) and not any(below[1:]) and not _has_digit(below[0])
-        width = max(j for row in (upper, lower) for j, cell in enumerate(row) if cell) + 1
-        one, other = _spread(upper, width), _spread(lower, width)
-        repeats = len(set(one[1:])) < width - 1 and len({*zip(one, other, strict=True)}) == width
-        has_fields = any(fold(cell) in _FIELDS for cell in (*one, *other))
-        is_marked = bool({fold(upper[0]), fold(lower[0])} & _TICKER_ROWS) and names_dates
-        fits = is_marked or (has_fields and (names_dates or (repeats and not lower[0])))
-        after = filled[i + 2 + names_dates :]
-        fits = fits and (not after or _has_digit(after[0][1][0]))
-        if fits and one[1] and sum(map(bool, lower[1:])) == width - 1:
-            header = _oriented(one, other, fold(upper[0]) in _TICKER_ROWS)
-            return header, number if names_dates else last
+    filled = [number for number, row in enumerate(rows[:LINES_OF_A_STACK]) if any(row)]
+    for i in range(len(filled) - 1):
+        upper = rows[filled[i]]
+        lower = rows[filled[i + 1]]
+        has_date_row = i + 2 < len(filled) and _only_names_the_dates(rows[filled[i + 2]])
+        last = i + 2 if has_date_row else i + 1
+        if last + 1 < len(filled) and not _has_digit(rows[filled[last + 1]][0]):
+            continue  # The row below is no row of data.
+        if header := _as_stacked(upper, lower, has_date_row):
+            return FoundStack(header, filled[last])
     return None
 
 
 def stacked_from_names(names: Sequence[str]) -> StackedHeader | None:
-    """The header of a Parquet file in which pandas wrote each name as "('Close', 'AAPL')"."""
+    """Return the header of a Parquet file in which pandas wrote names as "('Close', 'AAPL')"."""
     pairs = [_PAIR.fullmatch(name) for name in names]
-    if sum(pair is None for pair in pairs) > 1 or not any(pairs):
+    if pairs.count(None) > 1 or not any(pairs):
         return None
-    one = [pair[2] if pair else name for pair, name in zip(pairs, names, strict=True)]
-    other = [pair[4] if pair else "" for pair in pairs]
-    if sum(fold(cell) in _FIELDS for cell in other) > sum(fold(cell) in _FIELDS for cell in one):
-        swapped = [(b, a) if b else (a, b) for a, b in zip(one, other, strict=True)]
-        return StackedHeader([a for a, _ in swapped], [b for _, b in swapped])
-    return StackedHeader(one, other)
+    fields = [pair["upper"] if pair else name for pair, name in zip(pairs, names, strict=True)]
+    tickers = [pair["lower"] if pair else "" for pair in pairs]
+    if _count_fields(tickers) > _count_fields(fields):
+        # The tickers came first. The column of dates has only one name, which stays its field.
+        for i in range(len(names)):
+            if tickers[i]:
+                fields[i], tickers[i] = tickers[i], fields[i]
+    return StackedHeader(fields, tickers)
 
 
-def _oriented(upper: list[str], lower: list[str], tickers_first: bool) -> StackedHeader:
-    above, below = (sum(fold(cell) in _FIELDS for cell in row) for row in (upper, lower))
-    if tickers_first or below > above:
-        return StackedHeader(lower, upper)
-    return StackedHeader(upper, lower)
+def _only_names_the_dates(row: Sequence[str]) -> bool:
+    return bool(row[0]) and not any(row[1:]) and not _has_digit(row[0])
+
+
+def _as_stacked(
+    upper: Sequence[str], lower: Sequence[str], has_date_row: bool
+) -> StackedHeader | None:
+    """Return the header that two rows make, or None if they do not look like a stacked one."""
+    if len(lower) < 2 or _has_digit(upper[0]) or _has_digit(lower[0]) or not lower[1]:
+        return None
+    width = max(i for row in (upper, lower) for i, cell in enumerate(row) if cell) + 1
+    upper_names = _spread(upper, width)
+    lower_names = _spread(lower, width)
+    if not upper_names[1] or len([cell for cell in lower[1:] if cell]) < width - 1:
+        return None
+    upper_fields = _count_fields(upper_names)
+    lower_fields = _count_fields(lower_names)
+    has_fields = upper_fields > 0 or lower_fields > 0
+    tickers_first = fold(upper[0]) in _TICKER_ROWS
+    if has_date_row:
+        is_stacked = has_fields or tickers_first or fold(lower[0]) in _TICKER_ROWS
+    else:
+        upper_repeats = len(set(upper_names[1:])) < width - 1
+        pairs_differ = len(set(zip(upper_names, lower_names, strict=True))) == width
+        is_stacked = has_fields and upper_repeats and pairs_differ and not lower[0]
+    if not is_stacked:
+        return None
+    if tickers_first or lower_fields > upper_fields:
+        return StackedHeader(fields=lower_names, tickers=upper_names)
+    return StackedHeader(fields=upper_names, tickers=lower_names)
+
+
+def _count_fields(cells: Sequence[str]) -> int:
+    return len([cell for cell in cells if fold(cell) in _FIELDS])
 
 
 def _spread(row: Sequence[str], width: int) -> list[str]:
-    """A row without its title, and with each merged cell's text in all its columns."""
+    """Return a row without its title, and with each merged cell's text in all its columns."""
     cells = [""]
     for cell in [*row[1:width], *[""] * (width - len(row))]:
         cells.append(cell or cells[-1])

@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 from functools import cached_property
 
 import pyarrow as pa
@@ -9,44 +10,63 @@ import pyarrow as pa
 from twopass.errors import DataError, suggest
 from twopass.sources.files.names import fold, matches
 from twopass.sources.files.stacked import StackedHeader
-from twopass.sources.wording import some
+from twopass.sources.wording import first_few
 
 BATCH_ROWS = 100_000
 
 
+@dataclass(frozen=True)
+class SurplusRows:
+    """How many rows ended in empty cells beyond the last column, and the text of the first."""
+
+    count: int = 0
+    first: str = ""
+
+
 class SourceTable(ABC):
-    """Named columns, read a batch of rows at a time. Cells of a text file stay text."""
+    """A table of named columns, which is read a batch of rows at a time.
+
+    Attributes:
+        origin: What messages call the table.
+        names: The name of each column, or "" if it has none.
+        usual_decimal: The decimal mark, where the format itself settles what "1.234" means.
+        has_excel_dates: Whether a bare count of days can be an Excel serial. It cannot in Stata
+            and SAS, which count from 1960.
+        stacked: The header, if it has a row of fields and a row of tickers.
+        surplus: The rows with too many cells, in the latest pass over the table.
+    """
 
     origin: str
     names: list[str]
-    # Set where the format itself settles what "1.234" means.
     usual_decimal: str | None = "."
-    # Stata and SAS count days from 1960, so a bare day count there is no Excel serial.
     has_excel_dates = False
     stacked: StackedHeader | None = None
-    # Of the rows read last: how many ended in surplus empty cells, and the first of them.
-    surplus: tuple[int, str] = (0, "")
+    surplus = SurplusRows()
 
     @abstractmethod
     def batches(self, positions: Sequence[int]) -> Iterator[list[pa.Array]]:
-        """The columns at `positions`, and no others."""
+        """Yield the columns at `positions`, some rows at a time. Cells of a text file stay text."""
 
     def find(self, *spellings: str) -> str | None:
-        """The table's name for the first of `spellings` that it has."""
-        return next((found[0] for s in spellings if (found := matches(s, self.names))), None)
+        """Return the table's name for the first of `spellings` that it has."""
+        for spelling in spellings:
+            if found := matches(spelling, self.names):
+                return found[0]
+        return None
 
     def positions(self, names: Sequence[str]) -> list[int]:
-        """Where the columns are. The error names every one that is missing."""
+        """Return where the columns are. The error names every one that is missing."""
         known = self._positions_by_folded_name
         missing = [name for name in dict.fromkeys(names) if fold(name) not in known]
         if len(missing) > 1:
             raise DataError(
                 f"{self.origin} has none of the columns {', '.join(map(repr, missing))}. "
-                f"It has {some([name for name in self.names if name], 30, ', ')}."
+                f"It has {first_few([name for name in self.names if name], 30, ', ')}."
             )
         return [self.position(name) for name in names]
 
     def position(self, name: str) -> int:
+        """Return where a column is, and refuse a name that fits none or several."""
         if name == "" and self.names[0] == "":
             return 0
         alike = self._positions_by_folded_name.get(fold(name), [])

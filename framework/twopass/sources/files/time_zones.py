@@ -1,5 +1,7 @@
 """Times of day, which are set aside so that each row keeps its market's own date."""
 
+import calendar
+
 import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
@@ -11,12 +13,11 @@ _ANY_ZONE = _STAMP + r"(Z|UTC|[-+]\d\d(:?\d\d)?)\s*$"
 _UTC = _STAMP + r"(Z|UTC|[-+]00(:?00)?)\s*$"
 # Midnight in a market east of Greenwich falls at this hour of UTC's day before, or later.
 _EARLIEST_MIDNIGHT = 10
-_ENOUGH = 3
-_FRIDAY, _SUNDAY = 4, 6
+_FEWEST_TIMES = 3
 
 
 def in_zone(cells: pa.Array, zone: str) -> pa.Array:
-    """The cells, with each one that states its own zone moved to `zone`."""
+    """Return the cells, with each one that states its own zone moved to `zone`."""
     if pa.types.is_timestamp(cells.type) and cells.type.tz:
         return cells.cast(pa.timestamp(cells.type.unit, zone))
     if not is_text(cells):
@@ -26,8 +27,8 @@ def in_zone(cells: pa.Array, zone: str) -> pa.Array:
     return pc.replace_with_mask(cells, zoned, pa.array(local, pa.string(), from_pandas=True))
 
 
-def doubt_about_utc(cells: pa.Array) -> str | None:
-    """A time in UTC that may be the next month's first midnight in its market, if all may be.
+def ambiguous_utc_time(cells: pa.Array) -> str | None:
+    """Return an example if the late times in UTC may all be a new month's first midnight.
 
     Days that run from Sunday to Thursday in UTC leave no doubt that they slipped, and are refused.
     """
@@ -39,12 +40,12 @@ def doubt_about_utc(cells: pa.Array) -> str | None:
     else:
         return None
     late = times[(times.hour >= _EARLIEST_MIDNIGHT) & (times.minute % 15 == 0)]
-    if len(late) < _ENOUGH:
+    if len(late) < _FEWEST_TIMES:
         return None
     if late.is_month_end.all():
         return str(late[0])
-    sundays = late[late.day_of_week == _SUNDAY]
-    if len(sundays) >= _ENOUGH and not (late.day_of_week == _FRIDAY).any():
+    sundays = late[late.day_of_week == calendar.SUNDAY]
+    if len(sundays) >= _FEWEST_TIMES and not (late.day_of_week == calendar.FRIDAY).any():
         problem = (
             "a Sunday in UTC, and no such time on a Friday: these look like the midnights of a "
             'market further east. To date them in its zone, such as "Asia/Tokyo", or in "UTC"'
@@ -54,5 +55,6 @@ def doubt_about_utc(cells: pa.Array) -> str | None:
 
 
 def _instants(cells: pa.Array) -> pd.DatetimeIndex:
+    """Parse texts that state their zone into times in UTC."""
     texts = pc.replace_substring_regex(pc.utf8_trim_whitespace(cells), " ?UTC$", "Z")
     return pd.to_datetime(texts.to_pylist(), utc=True, format="ISO8601", errors="coerce")

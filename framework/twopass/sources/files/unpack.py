@@ -18,17 +18,20 @@ import pyarrow as pa
 from twopass.errors import DataError, TwopassError, suggest
 from twopass.sources import limits
 
+# How to unpack a file, by its first bytes.
 _OPENERS: dict[bytes, Any] = {
     b"\x1f\x8b": gzip.open,
     b"BZh": bz2.open,
     b"\xfd7zXZ\0": lzma.open,
     b"\x28\xb5\x2f\xfd": lambda stream: pa.CompressedInputStream(stream, "zstd"),
 }
+ZIP_MAGIC = b"PK\x03\x04"
 _SAS_MAGIC = bytes(12) + b"\xc2\xea\x81\x60"
 _WINDOWS_FALLBACK = "twopass-cp1252"
 
 
 def _as_windows_text(error: UnicodeError) -> tuple[str, int]:
+    """Decode as Windows-1252 the bytes that are not valid UTF-8."""
     assert isinstance(error, UnicodeDecodeError)
     return error.object[error.start : error.end].decode("cp1252", "backslashreplace"), error.end
 
@@ -38,19 +41,30 @@ codecs.register_error(_WINDOWS_FALLBACK, _as_windows_text)
 
 @dataclass(eq=False)
 class File:
-    """A path, and the recipe's keys for opening it. `key` is their prefix in messages."""
+    """A file on disk or in memory, which can be opened whatever its compression and encoding.
+
+    Attributes:
+        path: Where the file, or the archive that holds it, is.
+        key: The prefix of the recipe's keys in messages, such as "sources.crsp.".
+        member: Which file of a zip archive to read.
+        sheet: Which sheet of a workbook to read.
+        encoding: The code page of text, if the recipe states one.
+        content: The bytes, if they are in memory already, as for one of an archive's thousands.
+        name: What messages call the file, in place of the last part of `path`.
+        most_bytes: A limit on its unpacked size, on top of the general ones.
+        provenance: More entries for its digest, such as the URL that it came from.
+    """
 
     path: Path
     key: str
     member: str | None = None
     sheet: str | None = None
     encoding: str | None = None
-    # For a file that is in memory already, such as one of an archive's thousands.
     content: bytes | None = None
     name: str | None = None
     most_bytes: int | None = None
     provenance: dict[str, str] = field(default_factory=dict)
-    _open: list[IO[bytes]] = field(default_factory=list, init=False)
+    _open_streams: list[IO[bytes]] = field(default_factory=list, init=False)
 
     def __str__(self) -> str:
         return self.name or self.path.name
@@ -74,18 +88,19 @@ class File:
 
     @contextmanager
     def stream(self) -> Iterator[IO[bytes]]:
-        """The unpacked bytes, from the start."""
+        """Open the unpacked bytes, from the start."""
         with self.reading(), ExitStack() as stack:
             raw = self.path.open("rb") if self.content is None else io.BytesIO(self.content)
             stream: IO[bytes] = stack.enter_context(raw)
-            self._open.append(stream)
-            stack.callback(self._open.remove, stream)
+            self._open_streams.append(stream)
+            stack.callback(self._open_streams.remove, stream)
             magic = stream.read(8)
             stream.seek(0)
-            if magic.startswith(b"PK\x03\x04"):
+            if magic.startswith(ZIP_MAGIC):
                 archive = stack.enter_context(zipfile.ZipFile(stream))
-                if "xl/workbook.xml" in archive.namelist():
-                    self.check_size(sum(i.file_size for i in archive.infolist()), streamed=False)
+                if is_workbook(archive):
+                    size = sum(info.file_size for info in archive.infolist())
+                    self.check_size(size, streamed=False)
                     stream.seek(0)
                 else:
                     stream = stack.enter_context(archive.open(self._choose_member(archive)))
@@ -96,7 +111,7 @@ class File:
 
     @contextmanager
     def seekable(self) -> Iterator[IO[bytes]]:
-        """The unpacked bytes for a format that jumps about; in memory if the file is packed."""
+        """Open the unpacked bytes for a format that jumps about. A packed file goes into memory."""
         with self.stream() as stream:
             if isinstance(stream, io.BufferedReader):
                 yield stream
@@ -110,7 +125,7 @@ class File:
 
     @contextmanager
     def text(self) -> Iterator[TextIO]:
-        """The decoded text, with every line end as a newline."""
+        """Open the decoded text, with every line end as a newline."""
         marked = _marked_encoding(self._head())
         encoding = marked or self.encoding
         errors = "strict" if encoding else _WINDOWS_FALLBACK
@@ -121,20 +136,20 @@ class File:
             yield text
 
     def share_read(self) -> float:
-        """How far into the file, packed as it is on disk, the reading has come."""
-        if not self._open:
+        """Return how far into the file, packed as it is on disk, the reading has come."""
+        if not self._open_streams:
             return 0.0
         size = self.path.stat().st_size if self.content is None else len(self.content)
-        return self._open[0].tell() / size
+        return self._open_streams[0].tell() / size
 
     def digest(self) -> dict[str, Any]:
-        """The file as a panel's provenance records it."""
+        """Return the file's name, size and SHA-256, as a panel's provenance records them."""
         with self.reading(), self.path.open("rb") as stream:
             sha256 = hashlib.file_digest(stream, "sha256").hexdigest()
             return {"name": str(self), "bytes": stream.tell(), "sha256": sha256} | self.provenance
 
     def has_assumed_encoding(self) -> bool:
-        """Whether this is text that is not UTF-8, and nothing says what it is."""
+        """Return whether this is text that is not UTF-8, and nothing says what it is."""
         if self.encoding or not self.path.is_file() or self.format() != "text":
             return False
         if _marked_encoding(self._head()):
@@ -149,7 +164,7 @@ class File:
         return False
 
     def format(self) -> str:
-        """What the content is, whatever the name says."""
+        """Return the format that the first bytes show, whatever the file's name says."""
         head = self._head()
         if not head:
             raise DataError(f"{self} is empty.")
@@ -157,26 +172,32 @@ class File:
             raise DataError(f"{self} is an old or encrypted workbook. Save it as .xlsx or CSV.")
         if is_web_page(head):
             raise DataError(f"{self} is a web page, not data. Download it again.")
+        if head.startswith(ZIP_MAGIC):
+            return "excel"
+        if head.startswith(b"PAR1"):
+            return "parquet"
+        # An old Stata file opens with its version, its byte order and a 1.
         is_old_stata = 102 <= head[0] <= 115 and head[1:3] in (b"\x01\x01", b"\x02\x01")
-        found = {
-            "excel": head.startswith(b"PK\x03\x04"),
-            "parquet": head.startswith(b"PAR1"),
-            "stata": head.startswith(b"<stata_dta>") or is_old_stata,
-            "sas7bdat": head.startswith(_SAS_MAGIC),
-            "xport": head.startswith(b"HEADER RECORD*"),
-        }
-        return next((name for name, matches in found.items() if matches), "text")
+        if head.startswith(b"<stata_dta>") or is_old_stata:
+            return "stata"
+        if head.startswith(_SAS_MAGIC):
+            return "sas7bdat"
+        if head.startswith(b"HEADER RECORD*"):
+            return "xport"
+        return "text"
 
     def _head(self) -> bytes:
         with self.stream() as stream:
             return stream.read(256)
 
     def check_size(self, size: int, *, streamed: bool) -> None:
+        """Refuse too many unpacked bytes. A file that is `streamed` may be larger."""
         limit = limits.STREAMED_BYTES if streamed else limits.LOADED_BYTES
         limit = min(limit, self.most_bytes or limit)
         limits.check_limit(size, limit, f"Unpacked bytes of {self}", "Unpack it, or split it.")
 
     def _choose_member(self, archive: zipfile.ZipFile) -> zipfile.ZipInfo:
+        """Return the archive's only table, or the one that the recipe names."""
         members = {
             info.filename: info
             for info in archive.infolist()
@@ -188,7 +209,7 @@ class File:
         elif self.member is not None and len(names) > 1:
             raise DataError(f"{self} holds no {self.member!r}. {suggest(self.member, names)}")
         elif len(names) > 1:
-            names = [n for n in names if not Path(n).name.lower().startswith("readme")]
+            names = [name for name in names if not Path(name).name.lower().startswith("readme")]
         if len(names) != 1:
             raise DataError(
                 f"{self} holds {len(members)} files ({', '.join(list(members)[:10])}). "
@@ -198,19 +219,27 @@ class File:
         return members[names[0]]
 
 
+def is_workbook(archive: zipfile.ZipFile) -> bool:
+    """Return whether a zip archive is an Excel workbook, and so is one table and no folder."""
+    return "xl/workbook.xml" in archive.namelist()
+
+
 def is_web_page(head: bytes) -> bool:
     text = head.removeprefix(codecs.BOM_UTF8).lstrip().lower()
     return text.startswith((b"<!doctype html", b"<html"))
 
 
 def _marked_encoding(head: bytes) -> str | None:
+    """Return the encoding that the first bytes show, if they show one."""
     if head.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
         return "utf-32"
     if head.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
         return "utf-16"
     if head.startswith(codecs.BOM_UTF8):
         return "utf-8-sig"
-    for zeros, encoding in ((head[1::2], "utf-16-le"), (head[::2], "utf-16-be")):
-        if zeros.count(0) > len(head) / 4:
-            return encoding
+    # Without a mark, UTF-16 shows in the zeros that fill every other byte of Latin text.
+    if head[1::2].count(0) > len(head) / 4:
+        return "utf-16-le"
+    if head[::2].count(0) > len(head) / 4:
+        return "utf-16-be"
     return None

@@ -15,14 +15,14 @@ from twopass.sources.readers.source import Source
 
 
 class AttributeReader(Reader):
-    """Each asset's row holds in every month."""
+    """Reads a table without dates, in which each asset's row holds in every month."""
 
     is_dated = False
 
     def __init__(self, name: str, source: Source, folder: Path) -> None:
         super().__init__(name, source, folder)
         self._asset = source.asset or ""
-        self.landmarks = [self._asset]
+        self.header_names = [self._asset]
 
     def names(self) -> list[str]:
         key = self.tables[0].position(self._asset)
@@ -44,4 +44,6 @@ class AttributeReader(Reader):
             "It has no dates, so its values hold in every month. If they describe the assets "
             "as they are today, that uses hindsight."
         )
-        return Rows(list(codes), rows["asset"], rows["month"], {c: rows[c] for c in columns})
+        return Rows(
+            list(codes), rows["asset"], rows["month"], {column: rows[column] for column in columns}
+        )

@@ -1,7 +1,7 @@
 """Compustat's annual fundamentals, linked to CRSP and dated by the June rule."""
 
 from collections.abc import Collection, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -13,30 +13,42 @@ from twopass.sources.files.field_reader import FieldReader
 from twopass.sources.files.fields import (
     NO_DATE,
     NO_LABEL,
-    Batch,
     Date,
     Field,
     Flag,
     Label,
     Ledger,
+    RowBatch,
     concatenate,
 )
 from twopass.sources.files.names import matches
 from twopass.sources.readers.base import Reader, field_of
 from twopass.sources.readers.repeats import drop_repeats
-from twopass.sources.readers.rows import Column, Rows, look_up, pack, take
+from twopass.sources.readers.rows import Column, Rows, keep_rows, look_up, pack_months
 
 _PRIOR = "prior_"
 _STANDARD_ROWS = {"indfmt": "INDL", "datafmt": "STD", "popsrc": "D", "consol": "C", "curcd": "USD"}
-_JUNE = 5
+_JUNE = 5  # January is 0.
 _LINK_COLUMNS = ("LINKDT", "LINKENDDT", "LINKTYPE", "LINKPRIM")
 
 
+@dataclass(frozen=True)
+class _LinkedRows:
+    """For each row of the result: its position among the reports, its stock and its month."""
+
+    reports: np.ndarray
+    assets: np.ndarray
+    months: np.ndarray
+
+
 class CompustatReader(Reader):
-    """A fiscal year that ends in year y stands in the rows June y+1 to May y+2."""
+    """Reads annual reports, and gives them to CRSP's stocks.
+
+    A fiscal year that ends in year y stands in the rows from June y+1 to May y+2.
+    """
 
     credit = "S&P Compustat and the CRSP/Compustat Merged link, through WRDS"
-    landmarks = ("gvkey",)
+    header_names = ("gvkey",)
 
     def names(self) -> list[str]:
         names = [name for name in self.tables[0].names if name]
@@ -46,24 +58,31 @@ class CompustatReader(Reader):
         firms: dict[str, int] = {}
         permnos: dict[str, int] = {}
         links = self._read_links(firms, permnos)
-        items = {c: self._item(c) for c in columns}
+        items = {column: self._item(column) for column in columns}
         reports = self._read_reports(set(items.values()), firms)
-        report, assets, months = self._link(reports, links, list(permnos), list(firms))
-        keys = pack(reports["asset"], reports["year"])
+        linked = self._link(reports, links, list(permnos), list(firms))
+        keys = pack_months(reports["asset"], reports["year"])
         values = {}
         for column, item in items.items():
-            own = reports[item]
-            values[column] = (own if item == column else look_up(keys, own, keys - 1))[report]
-        return Rows(list(permnos), assets, months, values)
+            by_report = reports[item]
+            if item != column:
+                # The column asks for the item of the year before.
+                by_report = look_up(keys, by_report, keys - 1)
+            values[column] = by_report[linked.reports]
+        return Rows(list(permnos), linked.assets, linked.months, values)
 
     def _item(self, column: Column) -> Column:
+        """Return the file's column behind one that may have the prefix "prior_"."""
         if column.name in self.tables[0].names:
             return column
         return replace(column, name=column.name.removeprefix(_PRIOR))
 
-    def _read_reports(self, items: Collection[Column], firms: dict[str, int]) -> Batch:
-        """One report for each firm and calendar year, sorted by both."""
-        fields: dict[Any, Field] = {"asset": Label("gvkey", firms, True), "day": Date("datadate")}
+    def _read_reports(self, items: Collection[Column], firms: dict[str, int]) -> RowBatch:
+        """Read one report for each firm and calendar year, sorted by both."""
+        fields: dict[Any, Field] = {
+            "asset": Label("gvkey", firms, numeric=True),
+            "day": Date("datadate"),
+        }
         fields |= {item: field_of(item, letters=True) for item in sorted(items, key=str)}
         where: dict[str, Sequence[Any]] = {
             name: [value]
@@ -73,14 +92,15 @@ class CompustatReader(Reader):
         reports = concatenate(self.batches(fields, where | self.source.where), self.origin)
         reports["month"] = months_of_days(reports["day"])
         drop_repeats(self, reports, list(firms))
-        take(reports, np.argsort(pack(reports["asset"], reports["month"])))
+        keep_rows(reports, np.argsort(pack_months(reports["asset"], reports["month"])))
         reports["year"] = reports["month"] // 12
-        is_latest = np.diff(pack(reports["asset"], reports["year"]), append=-1) != 0
+        is_latest = np.diff(pack_months(reports["asset"], reports["year"]), append=-1) != 0
         self.ledger.drop("a later fiscal year ends in the same year", (~is_latest).sum())
-        take(reports, is_latest)
+        keep_rows(reports, is_latest)
         return reports
 
     def _read_links(self, firms: dict[str, int], permnos: dict[str, int]) -> pd.DataFrame:
+        """Read the usable links: "firm", "permno", their "first" and "last" day, and "primary"."""
         path = self.source.link
         tables = self.tables if path is None else [self.side_table(path, ["gvkey"])]
         permno = tables[0].find("LPERMNO", "permno")
@@ -95,13 +115,14 @@ class CompustatReader(Reader):
         }
         # In the merged file each row names its stock, so the link's own columns may be left out.
         absent = [name for name in _LINK_COLUMNS if path is None and not tables[0].find(name)]
-        link: dict[str, tuple[str, Field]] = {
-            "LINKDT": ("first", Date("LINKDT", optional=True)),
-            "LINKENDDT": ("last", Date("LINKENDDT", optional=True)),
-            "LINKPRIM": ("primary", Flag("LINKPRIM", ("P",))),
-        }
-        fields |= dict(spec for name, spec in link.items() if name not in absent)
-        if is_undated := bool({"LINKDT", "LINKENDDT"} & set(absent)):
+        if "LINKDT" not in absent:
+            fields["first"] = Date("LINKDT", optional=True)
+        if "LINKENDDT" not in absent:
+            fields["last"] = Date("LINKENDDT", optional=True)
+        if "LINKPRIM" not in absent:
+            fields["primary"] = Flag("LINKPRIM", ("P",))
+        is_undated = "LINKDT" in absent or "LINKENDDT" in absent
+        if is_undated:
             fields["report"] = Date("datadate")
         ledger = Ledger()
         rules = {"LINKTYPE": ["LC", "LU"], "LINKPRIM": ["P", "C"]}
@@ -114,18 +135,24 @@ class CompustatReader(Reader):
             links = links.assign(first=last_days(june), last=last_days(june + 11))
         links["primary"] = links.get("primary", 1.0)
         links = links[links["permno"] != NO_LABEL].drop_duplicates()
-        self.ledger.notes.append(
-            f"The file lacks {', '.join(absent)}, so each report is taken to belong to its row's "
-            f"{permno}. To check each link's dates and type, set {self.key}link."
-            if absent
-            else f"{len(links):,} distinct links in {ledger.read:,} rows are LC or LU, and P or C."
-        )
+        if absent:
+            self.ledger.notes.append(
+                f"The file lacks {', '.join(absent)}, so each report is taken to belong to its "
+                f"row's {permno}. To check each link's dates and type, set {self.key}link."
+            )
+        else:
+            self.ledger.notes.append(
+                f"{len(links):,} distinct links in {ledger.read:,} rows are LC or LU, and P or C."
+            )
         return links
 
     def _link(
-        self, reports: Batch, links: pd.DataFrame, permnos: list[str], firms: list[str]
-    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The report, stock and month of each row. A link must hold on the month's last day."""
+        self, reports: RowBatch, links: pd.DataFrame, permnos: list[str], firms: list[str]
+    ) -> _LinkedRows:
+        """Give each report to its stock in its months of use.
+
+        A link must hold on the month's last day.
+        """
         firm = reports["asset"]
         pairs = pd.DataFrame({"firm": firm, "report": np.arange(len(firm))}).merge(links, on="firm")
         june = (reports["year"][pairs["report"].to_numpy()] + 1) * 12 + _JUNE
@@ -137,18 +164,21 @@ class CompustatReader(Reader):
             raise DataError(
                 f"No report in {self.origin} has a link to CRSP in the year of its use."
             )
+        # Each pair of a report and a link becomes a row for each of its months.
         pair = np.repeat(np.arange(len(pairs)), counts)
         months = first[pair] + np.arange(len(pair)) - (np.cumsum(counts) - counts)[pair]
-        report, assets, primary = (
-            pairs[n].to_numpy()[pair] for n in ("report", "permno", "primary")
-        )
-        keys = pack(assets, months)
+        report = pairs["report"].to_numpy()[pair]
+        assets = pairs["permno"].to_numpy()[pair]
+        primary = pairs["primary"].to_numpy()[pair]
+        # Of several reports for one stock and month, the one with the primary link wins.
+        keys = pack_months(assets, months)
         order = np.lexsort((-primary, keys))
         is_first = np.diff(keys[order], prepend=-1) != 0
         winner = order[is_first][np.cumsum(is_first) - 1]
         tied = (primary[order] == primary[winner]) & (report[order] != report[winner])
         if tied.any() and self.source.duplicates == "refuse":
-            one, other = winner[tied][0], order[tied][0]
+            one = winner[tied][0]
+            other = order[tied][0]
             raise DataError(
                 f"The link gives PERMNO {permnos[assets[one]]} two firms in "
                 f"{month_text(months[one])}: gvkey {firms[firm[report[one]]]} and "
@@ -157,4 +187,4 @@ class CompustatReader(Reader):
             )
         kept = order[is_first]
         self.ledger.drop("no link to CRSP", len(firm) - len(np.unique(report[kept])))
-        return report[kept], assets[kept], months[kept].astype(np.int32)
+        return _LinkedRows(report[kept], assets[kept], months[kept].astype(np.int32))

@@ -5,16 +5,17 @@ from typing import Any
 
 import numpy as np
 
-from twopass.errors import DataError, SettingsError
+from twopass.errors import DataError
 from twopass.sources.files.dates import month_text, months_of_days
-from twopass.sources.files.fields import Batch, Date, Field, Label, Number, concatenate
+from twopass.sources.files.fields import Date, Field, Label, Number, RowBatch, concatenate
 from twopass.sources.readers.base import Reader
 from twopass.sources.readers.crsp import CREDIT, positive, valid_returns
 from twopass.sources.readers.crsp_events import Splits, require_factor
 from twopass.sources.readers.repeats import drop_repeated_days
-from twopass.sources.readers.rows import Column, Rows, pack, unpack
+from twopass.sources.readers.rows import Column, Rows, pack_months, run_starts, unpack_months
 from twopass.sources.readers.unexplained_volume import unexplained_volume, volume_terms
 
+# Each ingredient's name in the legacy layout and in CIZ.
 _SPELLINGS = {
     "ret": ("RET", "DlyRet"),
     "volume": ("VOL", "DlyVol"),
@@ -23,6 +24,7 @@ _SPELLINGS = {
     "price_factor": ("CFACPR", "DlyCumFacPr"),
 }
 _FACTORS = {"price_factor": "price", "share_factor": "shares"}
+# The columns that we offer, and what each is made of.
 _INGREDIENTS = {
     "volatility": ("ret",),
     "suv": ("ret", "volume", "share_factor"),
@@ -32,10 +34,13 @@ _INGREDIENTS = {
 
 
 class CrspDailyReader(Reader):
-    """Memory follows the stock-months, not the days, and the rows may come in any order."""
+    """Reads CRSP's daily file into monthly columns.
+
+    Memory follows the stock-months and not the days, and the rows may come in any order.
+    """
 
     credit = CREDIT
-    landmarks = ("PERMNO",)
+    header_names = ("PERMNO",)
 
     def names(self) -> list[str]:
         return list(_INGREDIENTS)
@@ -49,8 +54,7 @@ class CrspDailyReader(Reader):
         path = self.source.distributions
         splits = None if path is None else Splits(self, path)
         for column in columns:
-            if column.texts:
-                raise SettingsError(f"{column} holds numbers, and cannot be compared with text.")
+            column.refuse_comparison_with_text()
             for part in _INGREDIENTS[column.name]:
                 if part not in _FACTORS:
                     name = self.require(str(column), *_SPELLINGS[part])
@@ -58,15 +62,15 @@ class CrspDailyReader(Reader):
                     name = require_factor(self, str(column), *_SPELLINGS[part])
                 else:
                     continue
-                fields[part] = Number(name, "decimal", True)
+                fields[part] = Number(name, "decimal", letters=True)
         wanted = {column.name for column in columns}
         days = (self._one_a_day(batch, codes) for batch in _whole_days(self.batches(fields)))
         if splits is not None:
             days = (_with_factors(batch, splits, codes) for batch in days)
         sums = concatenate((_combine(_terms(batch, wanted)) for batch in days), self.origin)
         sums = _combine(sums)
-        assets, months = unpack(sums["key"])
-        if (twice := np.bitwise_count(sums["calendar"]) != sums["rows"]).any():
+        assets, months = unpack_months(sums["key"])
+        if (twice := np.bitwise_count(sums["day_bits"]) != sums["rows"]).any():
             raise DataError(
                 f"{self.origin} has a day of {month_text(months[twice][0])} twice for "
                 f"{list(codes)[assets[twice][0]]!r}, far apart. Do its files overlap?"
@@ -76,25 +80,26 @@ class CrspDailyReader(Reader):
         values = {column: self._finish(column.name, sums) for column in columns}
         return Rows(list(codes), assets, months, values)
 
-    def _one_a_day(self, batch: Batch, codes: dict[str, int]) -> Batch:
-        """Sorted by stock and day, without the repeats that distributions cause."""
+    def _one_a_day(self, batch: RowBatch, codes: dict[str, int]) -> RowBatch:
+        """Sort a batch by stock and day, and drop the repeats that distributions cause."""
         drop_repeated_days(self, batch, list(codes), self.ledger)
         batch["month"] = months_of_days(batch["day"])
         return batch
 
-    def _finish(self, name: str, sums: Batch) -> np.ndarray:
+    def _finish(self, name: str, sums: RowBatch) -> np.ndarray:
+        """Work out the column `name` from the monthly sums."""
         if name == "suv":
             return unexplained_volume(sums, self.source.suv_months, self.source.min_days)
         if name != "volatility":
             return sums[name]
-        n = sums["returns"]
-        variance = np.maximum(sums["rr"] - sums["r"] ** 2 / n, 0) / (n - 1)
+        n = sums["n_returns"]
+        variance = np.maximum(sums["squares"] - sums["returns"] ** 2 / n, 0) / (n - 1)
         return np.where(n >= self.source.min_days, np.sqrt(variance), np.nan)
 
 
-def _whole_days(batches: Iterator[Batch]) -> Iterator[Batch]:
+def _whole_days(batches: Iterator[RowBatch]) -> Iterator[RowBatch]:
     """Hold back each batch's last stock and day, whose repeats may open the next batch."""
-    held: Batch = {}
+    held: RowBatch = {}
     for batch in batches:
         if held:
             batch = {name: np.concatenate([held[name], batch[name]]) for name in batch}
@@ -106,23 +111,29 @@ def _whole_days(batches: Iterator[Batch]) -> Iterator[Batch]:
         yield held
 
 
-def _with_factors(batch: Batch, splits: Splits, codes: dict[str, int]) -> Batch:
+def _with_factors(batch: RowBatch, splits: Splits, codes: dict[str, int]) -> RowBatch:
+    """Add the cumulative factors that hold on each row's day."""
     factors = splits.factors(codes, batch["asset"], batch["day"])
     return batch | {part: factors[name] for part, name in _FACTORS.items()}
 
 
-def _terms(batch: Batch, wanted: Collection[str]) -> Batch:
-    """What each day adds to its month."""
+def _terms(batch: RowBatch, wanted: Collection[str]) -> RowBatch:
+    """Return what each day adds to the sums of its month."""
     day = batch["day"] - batch["month"].astype("datetime64[M]").astype("datetime64[D]").astype(int)
     terms = {
-        "key": pack(batch["asset"], batch["month"]),
+        "key": pack_months(batch["asset"], batch["month"]),
         "rows": np.ones(len(day), np.int32),
-        "calendar": np.left_shift(1, day).astype(np.uint32),
+        # One bit for each day of the month, which shows a day that comes twice.
+        "day_bits": np.left_shift(1, day).astype(np.uint32),
     }
     if "volatility" in wanted:
         known = ~np.isnan(valid_returns(batch["ret"]))
-        r = np.nan_to_num(valid_returns(batch["ret"]))
-        terms |= {"returns": known.astype(np.int32), "r": r, "rr": r * r}
+        returns = np.nan_to_num(valid_returns(batch["ret"]))
+        terms |= {
+            "n_returns": known.astype(np.int32),
+            "returns": returns,
+            "squares": returns * returns,
+        }
     if "suv" in wanted:
         volume = batch["volume"] * positive(batch["share_factor"])
         terms |= volume_terms(valid_returns(batch["ret"]), volume)
@@ -133,19 +144,19 @@ def _terms(batch: Batch, wanted: Collection[str]) -> Batch:
     return terms
 
 
-def _combine(terms: Batch) -> Batch:
-    """One row for each key, from days or from partial sums. It uses up `terms`."""
+def _combine(terms: RowBatch) -> RowBatch:
+    """Reduce days, or partial sums, to one row for each key. This empties `terms`."""
     keys = terms.pop("key")
     # Within a key the latest day with a price comes last, and gives the close.
     order = np.lexsort((terms["last_day"], keys) if "close" in terms else (keys,))
     keys = keys[order]
-    starts = np.flatnonzero(np.diff(keys, prepend=-1))
+    starts = run_starts(keys)
     sums = {"key": keys[starts]}
     for name in list(terms):
         values = terms.pop(name)[order]
         if name in ("close", "last_day"):
             sums[name] = values[np.append(starts[1:], len(keys)) - 1]
         else:
-            operation: Any = {"high": np.fmax, "calendar": np.bitwise_or}.get(name, np.add)
+            operation: Any = {"high": np.fmax, "day_bits": np.bitwise_or}.get(name, np.add)
             sums[name] = operation.reduceat(values, starts, dtype=values.dtype)
     return sums

@@ -11,23 +11,23 @@ from twopass.sources.files.dates import month_text, months_of_days
 from twopass.sources.files.field_reader import FieldReader
 from twopass.sources.files.fields import (
     NO_DATE,
-    Batch,
     Date,
     Field,
     Flag,
     Label,
     Ledger,
     Number,
+    RowBatch,
     concatenate,
 )
 from twopass.sources.files.table import SourceTable
 from twopass.sources.readers.base import Reader
 from twopass.sources.readers.repeats import drop_repeats
-from twopass.sources.readers.rows import DAY_SPAN, pack_days, take
+from twopass.sources.readers.rows import DAY_SPAN, keep_rows, pack_days
 
 
 def require_factor(reader: Reader, purpose: str, *spellings: str) -> str:
-    """The stock file's name for a cumulative factor, which not every export has."""
+    """Return the stock file's name for a cumulative factor, which not every export has."""
     advice = (
         f"Or, for the cumulative factors, set {reader.key}distributions to a file with PERMNO, "
         "DisExDt, DisFacPr and DisFacShr."
@@ -63,61 +63,61 @@ class Splits:
             f"distributions from {month_text(months.min())} to {month_text(months.max())}."
         )
 
-    def factors(self, labels: Iterable[str], assets: np.ndarray, days: np.ndarray) -> Batch:
-        """The factors for "price" and for "shares" on these days. They start at 1."""
+    def factors(self, labels: Iterable[str], assets: np.ndarray, days: np.ndarray) -> RowBatch:
+        """Return the factors for "price" and for "shares" on these days. They start at 1."""
         stocks = np.array([self._codes.get(label, -1) for label in labels])[assets]
         latest = np.searchsorted(self._keys, pack_days(stocks, days), side="right") - 1
-        own = (latest >= 0) & (self._keys[latest] // DAY_SPAN == stocks)
+        is_same_stock = (latest >= 0) & (self._keys[latest] // DAY_SPAN == stocks)
         return {
-            name: np.where(own, self._factors[name].to_numpy()[latest], 1.0)
+            name: np.where(is_same_stock, self._factors[name].to_numpy()[latest], 1.0)
             for name in ("price", "shares")
         }
 
 
 def for_poor_performance(codes: np.ndarray) -> np.ndarray:
-    """Which legacy delisting codes Shumway (1997) gives a return where CRSP has none."""
+    """Mark the legacy delisting codes to which Shumway (1997) gives a return if CRSP has none."""
     return np.asarray((codes == 500) | ((codes >= 520) & (codes <= 584)))
 
 
 def partial_month_fields(reader: Reader, table: SourceTable) -> dict[str, Field]:
-    """The two dates that tell a partial month's return from a delisting's, if both are there."""
+    """Return the two dates that tell a partial month's return from a delisting's, if needed."""
     names = ("DLPDT", "DLSTDT")
-    if reader.source.missing_delisting_return is None:
+    if reader.source.missing_delisting_return is None or not all(map(table.find, names)):
         return {}
-    return (
-        {name: Date(name, optional=True) for name in names} if all(map(table.find, names)) else {}
-    )
+    return {name: Date(name, optional=True) for name in names}
 
 
-def mark_partial_months(batch: Batch) -> None:
-    """Replace those dates by "partial": 1 where DLRET runs only to the last day of trading.
+def mark_partial_months(batch: RowBatch) -> None:
+    """Replace DLPDT and DLSTDT by "partial": 1 if DLRET runs only to the last day of trading.
 
     Where CRSP found no value after a delisting, its monthly file holds that return instead, and
     dates it no later than the delisting.
     """
     if "DLPDT" in batch:
-        paid, delisted = batch.pop("DLPDT"), batch.pop("DLSTDT")
+        paid = batch.pop("DLPDT")
+        delisted = batch.pop("DLSTDT")
         batch["partial"] = ((paid <= delisted) & (delisted != NO_DATE)).astype(float)
 
 
-def read_delistings(reader: Reader, path: str, codes: dict[str, int], *, is_ciz: bool) -> Batch:
-    """The "asset", "month", "DLRET" and "poor" of each delisting of a stock in `codes`."""
+def read_delistings(reader: Reader, path: str, codes: dict[str, int], *, is_ciz: bool) -> RowBatch:
+    """Read the "asset", "month", "DLRET" and "poor" of each delisting of a stock in `codes`."""
     table = reader.side_table(path, ["PERMNO"])
     fields: dict[Any, Field] = {
         "asset": Label("PERMNO", dict(codes), numeric=True),
         "day": Date("DelistingDt" if is_ciz else "DLSTDT", optional=True),
-        "DLRET": Number("DelRet" if is_ciz else "DLRET", "decimal", True),
+        "DLRET": Number("DelRet" if is_ciz else "DLRET", "decimal", letters=True),
         # GDR: dropped by its exchange.
         "code": Flag("DelActionType", ("GDR",)) if is_ciz else Number("DLSTCD", letters=True),
     }
-    fields |= {} if is_ciz else partial_month_fields(reader, table)
+    if not is_ciz:
+        fields |= partial_month_fields(reader, table)
     batches = FieldReader(table, reader.source, reader.key, Ledger()).batches(fields)
     events = concatenate(batches, table.origin)
     mark_partial_months(events)
     code = events.pop("code")
     events["poor"] = (code == 1 if is_ciz else for_poor_performance(code)).astype(float)
     # Code 100 is a stock that still trades.
-    take(events, (events["asset"] < len(codes)) & (events["day"] != NO_DATE) & (code != 100))
+    keep_rows(events, (events["asset"] < len(codes)) & (events["day"] != NO_DATE) & (code != 100))
     events["month"] = months_of_days(events["day"])
     drop_repeats(reader, events, list(codes), Ledger())
     return events

@@ -6,27 +6,26 @@ import numpy as np
 
 from twopass.errors import DataError
 from twopass.sources.files.dates import day_text, month_text
-from twopass.sources.files.fields import Batch, Ledger
-from twopass.sources.readers.rows import pack, take
-from twopass.sources.readers.trading_days import TradingDays, describe_months
-from twopass.sources.wording import some
+from twopass.sources.files.fields import Ledger, RowBatch
+from twopass.sources.readers.rows import keep_rows, pack_months
+from twopass.sources.readers.trading_days import LONGEST_DAILY_SPACING, TradingDays, describe_months
+from twopass.sources.wording import first_few
 
-# So many tickers do not fail in one month if they are most of the market: they were downloaded.
+# If this many tickers stop in one month, and are most of the market, they were downloaded then.
 _MANY_TICKERS = 5
 _ENOUGH_TO_EXPECT_FAILURES = 20
-_DAILY_SPACING = 4
 
 
 def monthly_returns(
-    months: Batch, calendar: TradingDays, tickers: Sequence[str], ledger: Ledger, origin: str
+    months: RowBatch, calendar: TradingDays, tickers: Sequence[str], ledger: Ledger, origin: str
 ) -> np.ndarray:
     """Drop the months that are covered only in part, and give each other row its return."""
-    take(months, np.argsort(pack(months["asset"], months["month"]), stable=True))
+    keep_rows(months, np.argsort(pack_months(months["asset"], months["month"]), stable=True))
     partial = calendar.partial_months(starts_matter=False)
     cut = np.isin(months["month"], list(partial))
     if partial:
         ledger.notes.append(
-            f"Months covered only in part give no return: {some(describe_months(partial))}."
+            f"Months covered only in part give no return: {first_few(describe_months(partial))}."
         )
     is_last = np.diff(months["asset"], append=-1) != 0
     stops_short = is_last & (months["day"] < calendar.last_in(months["month"]))
@@ -34,27 +33,29 @@ def monthly_returns(
         stops_short[:] = False
     cut |= _downloaded_earlier(months, stops_short & ~cut, ledger)
     if cut.all():
-        raise DataError(f"{origin} covers no whole month: {some(describe_months(partial))}.")
+        raise DataError(f"{origin} covers no whole month: {first_few(describe_months(partial))}.")
     ledger.drop("in a month that is covered only in part", int(months["days"][cut].sum()))
     ends_early = is_last & ~cut & (stops_short | (months["month"] < months["month"][~cut].max()))
     _note_endings(months, ends_early, tickers, ledger)
-    take(months, ~cut)
+    keep_rows(months, ~cut)
 
-    follows = np.diff(pack(months["asset"], months["month"]), prepend=-1) == 1
-    if (resumed := np.flatnonzero(~follows & (np.diff(months["asset"], prepend=-1) == 0))).size:
+    follows = np.diff(pack_months(months["asset"], months["month"]), prepend=-1) == 1
+    is_same_ticker = np.diff(months["asset"], prepend=-1) == 0
+    resumed = np.flatnonzero(is_same_ticker & ~follows)
+    if resumed.size:
         places = [
             f"{tickers[months['asset'][i]]} in {month_text(months['month'][i])}" for i in resumed
         ]
         ledger.notes.append(
             "Months that follow one without a price give no return, so the move across the gap "
-            f"is missed: {resumed.size:,} ({some(places)})."
+            f"is missed: {resumed.size:,} ({first_few(places)})."
         )
     if calendar.is_monthly:
         ledger.notes.append(
             "There is one price a month, which is taken as the month's close. If it was taken on "
             "the month's first day, the source needs shift = -1."
         )
-    elif calendar.spacing > _DAILY_SPACING:
+    elif calendar.spacing > LONGEST_DAILY_SPACING:
         ledger.notes.append(
             f"Check the dates: prices come every {calendar.spacing:g} days. A month's last is "
             "taken as its close, which shows the future if a week is dated at its start."
@@ -62,8 +63,8 @@ def monthly_returns(
     return np.where(follows, months["adjusted"] / np.roll(months["adjusted"], 1) - 1, np.nan)
 
 
-def _downloaded_earlier(months: Batch, stops_short: np.ndarray, ledger: Ledger) -> np.ndarray:
-    """The last rows of tickers that stop within one month, and are most of that month's."""
+def _downloaded_earlier(months: RowBatch, stops_short: np.ndarray, ledger: Ledger) -> np.ndarray:
+    """Mark and note the last rows of the tickers, if most of a month's stop within it."""
     numbers = months["month"] - months["month"].min()
     stopping = np.bincount(numbers, weights=stops_short)
     is_mass = (stopping >= _MANY_TICKERS) & (stopping > np.bincount(numbers) / 2)
@@ -78,14 +79,15 @@ def _downloaded_earlier(months: Batch, stops_short: np.ndarray, ledger: Ledger) 
 
 
 def _note_endings(
-    months: Batch, ends_early: np.ndarray, tickers: Sequence[str], ledger: Ledger
+    months: RowBatch, ends_early: np.ndarray, tickers: Sequence[str], ledger: Ledger
 ) -> None:
+    """Tell the audit which tickers end early, or that none does and all are survivors."""
     rows = np.flatnonzero(ends_early)
     places = [f"{tickers[months['asset'][i]]} on {day_text(months['day'][i])}" for i in rows]
     if places:
         ledger.notes.append(
             "Tickers that end early, and keep the return to their last price: "
-            f"{len(places):,} ({some(places)})."
+            f"{len(places):,} ({first_few(places)})."
         )
     elif len(tickers) >= _ENOUGH_TO_EXPECT_FAILURES:
         ledger.notes.append(

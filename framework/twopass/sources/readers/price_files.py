@@ -13,7 +13,7 @@ from pathlib import Path, PurePosixPath
 
 from twopass.errors import DataError
 from twopass.sources import limits
-from twopass.sources.files.unpack import File
+from twopass.sources.files.unpack import ZIP_MAGIC, File, is_workbook
 
 _TABLES = r"[.](csv|tsv|txt|dat|prn|xlsx|xls|parquet|pq|dta|sas7bdat|xpt)"
 _PACKED = r"[.](gz|zip|bz2|xz|zst)"
@@ -36,7 +36,7 @@ class PriceFile:
         return re.sub(r" ?\(\d+\)$", "", stem).strip()
 
     def loaded(self) -> File:
-        """A small file is read once, and not for each look at it."""
+        """Return the file, in memory if it is small, so that it is not read again for each look."""
         file = replace(self.file, most_bytes=_most_unpacked(self.size))
         if self.size <= _HELD_IN_MEMORY:
             with file.reading():
@@ -45,7 +45,10 @@ class PriceFile:
 
 
 class PriceFiles:
-    """Finds the files. Archives stay open until `stack` closes, and nothing is ever extracted."""
+    """Collects the files of a source in `found`, and the names of others in `ignored`.
+
+    Archives stay open until `stack` closes, and nothing is ever extracted.
+    """
 
     def __init__(self, stack: ExitStack) -> None:
         self._stack = stack
@@ -65,14 +68,15 @@ class PriceFiles:
             )
 
     def _unpacked(self, file: File) -> list[PriceFile]:
+        """Return the tables in a zip archive, or the file itself if it is no archive."""
         size = file.path.stat().st_size
         with file.path.open("rb") as stream:
-            is_zip = stream.read(4) == b"PK\x03\x04"
+            is_zip = stream.read(4) == ZIP_MAGIC
         if not is_zip:
             return [PriceFile(file, size, file.path.read_bytes)]
         with ExitStack() as stack:
             archive = stack.enter_context(zipfile.ZipFile(file.path))
-            if "xl/workbook.xml" in archive.namelist():
+            if is_workbook(archive):
                 return [PriceFile(file, size, file.path.read_bytes)]
             limits.check_limit(
                 sum(info.file_size for info in archive.infolist()),
@@ -93,18 +97,24 @@ class PriceFiles:
             return False
         if archive.member is not None:
             return name == archive.member or fnmatch(name, archive.member)
-        return _is_table(name, self.ignored)
+        return _keep_or_ignore(name, self.ignored)
 
 
 def on_disk(place: File, ignored: list[str]) -> Iterator[File]:
-    """The files that a path stands for, in the order of their names."""
+    """Yield the files that a path, folder or pattern stands for, in the order of their names."""
     path = place.path
     if path.is_dir():
         paths = []
         for folder, folders, names in os.walk(path):
-            folders[:] = [f for f in folders if not _is_hidden(f) and not f.endswith(".zarr")]
+            folders[:] = [
+                name for name in folders if not _is_hidden(name) and not name.endswith(".zarr")
+            ]
             paths += [Path(folder, name) for name in names if not _is_hidden(name)]
-        paths = [p for p in sorted(paths) if _is_table(p.relative_to(path).as_posix(), ignored)]
+        paths = [
+            found
+            for found in sorted(paths)
+            if _keep_or_ignore(found.relative_to(path).as_posix(), ignored)
+        ]
         root = path
     elif not path.exists() and re.search(r"[*?\[]", str(path)):
         root = next(parent for parent in path.parents if parent.is_dir())
@@ -117,23 +127,29 @@ def on_disk(place: File, ignored: list[str]) -> Iterator[File]:
         return
     if not paths:
         raise DataError(f"There are no files of prices in {path} ({place.key}file).")
-    yield from (replace(place, path=p, name=p.relative_to(root).as_posix()) for p in paths)
+    for found in paths:
+        yield replace(place, path=found, name=found.relative_to(root).as_posix())
 
 
 def joint_digest(place: File) -> dict[str, str | int]:
-    """One record for a folder or a pattern: a digest of its files' names and digests."""
-    total, size, count = hashlib.sha256(), 0, 0
+    """Return one record for a folder or a pattern: a digest of its files' names and digests."""
+    total = hashlib.sha256()
+    size = 0
+    count = 0
     for file in on_disk(place, []):
         try:
             record = file.digest()
         except DataError:
             continue  # The audit names it as unreadable.
         total.update(f"{record['sha256']}  {file}\n".encode(errors="replace"))
-        size, count = size + int(record["bytes"]), count + 1
+        size += int(record["bytes"])
+        count += 1
     return {"name": str(place), "files": count, "bytes": size, "sha256": total.hexdigest()}
 
 
 def _member(file: File, info: zipfile.ZipInfo, archive: zipfile.ZipFile | None) -> PriceFile:
+    """Return one file of an archive. Without an open `archive`, each read opens it anew."""
+
     def read() -> bytes:
         with ExitStack() as stack:
             source = archive or stack.enter_context(zipfile.ZipFile(file.path))
@@ -145,6 +161,7 @@ def _member(file: File, info: zipfile.ZipInfo, archive: zipfile.ZipFile | None) 
 
 
 def _most_unpacked(size: int) -> int:
+    """Return how many bytes a file of this size may unpack to."""
     return max(limits.PACKING_RATIO * size, limits.FREELY_UNPACKED_BYTES)
 
 
@@ -152,7 +169,8 @@ def _is_hidden(name: str) -> bool:
     return name.startswith((".", "~$", "__MACOSX")) and name != ".."
 
 
-def _is_table(name: str, ignored: list[str]) -> bool:
+def _keep_or_ignore(name: str, ignored: list[str]) -> bool:
+    """Return whether a file's name is that of a table, and otherwise add it to `ignored`."""
     base = PurePosixPath(name).name.lower()
     if _SUFFIXES.search(base) and not base.startswith(("readme", "license")):
         return True

@@ -12,28 +12,48 @@ from twopass.errors import DataError
 from twopass.sources import limits
 from twopass.sources.files.dates import day_text
 from twopass.sources.files.field_reader import FieldReader
-from twopass.sources.files.fields import Batch, Date, Field, Label, Ledger, Number, concatenate
+from twopass.sources.files.fields import Date, Field, Label, Ledger, Number, RowBatch, concatenate
 from twopass.sources.files.formats import open_table
 from twopass.sources.files.names import fold, identifier
 from twopass.sources.files.table import SourceTable
 from twopass.sources.files.unpack import File
 from twopass.sources.readers.source import Source
-from twopass.sources.wording import some
+from twopass.sources.wording import first_few
 
 _DATES = ("Date", "<DATE>", "Datetime", "Timestamp", "trade_date", "Datum", "Data", "Day", "Time")
 _UNNAMED_DATES = ("Index", "__index_level_0__", "")
 # By the recipe's key, in order of preference, and without case or punctuation.
 _SPELLINGS = {
-    "asset": "ticker symbol tic tickersymbol permno isin",
-    "close": "close closelast closeprice closingprice zamkniecie schlusskurs pxlast last "
-    "lastprice price",
-    "adjusted_close": "adjclose adjustedclose closeadj closeadjusted adjcloseprice "
-    "adjustedcloseprice adjusted adjprice adjustedprice",
-    "volume": "volume vol wolumen pxvolume",
+    "asset": ("ticker", "symbol", "tic", "tickersymbol", "permno", "isin"),
+    "close": (
+        "close",
+        "closelast",
+        "closeprice",
+        "closingprice",
+        "zamkniecie",
+        "schlusskurs",
+        "pxlast",
+        "last",
+        "lastprice",
+        "price",
+    ),
+    "adjusted_close": (
+        "adjclose",
+        "adjustedclose",
+        "closeadj",
+        "closeadjusted",
+        "adjcloseprice",
+        "adjustedcloseprice",
+        "adjusted",
+        "adjprice",
+        "adjustedprice",
+    ),
+    "volume": ("volume", "vol", "wolumen", "pxvolume"),
 }
 # About half of all daily returns are negative.
 _MOST_NEGATIVE = 1 / 3
-_NO_TICKERS = {"volume", "high", "close", "ret", "return"}
+# A table with one of these words in its header is not taken for a wide table of tickers.
+_WORDS_OF_FIELDS = {"volume", "high", "close", "ret", "return"}
 
 
 @dataclass
@@ -44,16 +64,21 @@ class DailyPrices:
     """
 
     tickers: list[str]
-    rows: Batch
+    rows: RowBatch
     unadjusted: list[str]
     ledger: Ledger
 
 
 class PriceTable:
-    """Finds a file's layout: one ticker, long, wide, or with fields and tickers stacked."""
+    """One file of prices, with one ticker, long, wide, or with fields and tickers stacked.
+
+    `is_alone` says that the source has no other file, which allows bolder guesses at its columns.
+    """
 
     def __init__(self, file: File, source: Source, *, is_alone: bool) -> None:
-        self._source, self._key, self._is_alone = source, file.key, is_alone
+        self._source = source
+        self._key = file.key
+        self._is_alone = is_alone
         dates = (
             [str(source.date)] if "date" in source.model_fields_set else [*_DATES, *_UNNAMED_DATES]
         )
@@ -64,10 +89,13 @@ class PriceTable:
         self._codes: dict[str, int] = {}
 
     def read(self, ticker: str, on_batch: Callable[[], None], *, with_volume: bool) -> DailyPrices:
-        """The rows. Where the file names no ticker, they are those of `ticker`."""
+        """Read the file's prices. Where the file names no ticker, they are those of `ticker`."""
         self._on_batch = on_batch
-        roles = ["close", "adjusted_close"] + ["volume"] * with_volume
-        stacked, names = self._table.stacked, self._table.names
+        roles = ["close", "adjusted_close"]
+        if with_volume:
+            roles.append("volume")
+        stacked = self._table.stacked
+        names = self._table.names
         fields = list(dict.fromkeys(stacked.fields)) if stacked else names
         found = {role: name for role in roles if (name := self._find(role, fields))}
         if self._source.wide is None and {"close", "adjusted_close"} & set(found):
@@ -83,11 +111,17 @@ class PriceTable:
         unadjusted = self._settle_prices(rows, with_volume) if rows else []
         return DailyPrices(list(self._codes), rows, unadjusted, self._ledger)
 
-    def _settle_prices(self, rows: Batch, with_volume: bool) -> list[str]:
-        """Let either price stand in for a ticker that lacks the other; say who lacks "adjusted"."""
+    def _settle_prices(self, rows: RowBatch, with_volume: bool) -> list[str]:
+        """Let either price stand in for a ticker that lacks the other, and drop unusable rows.
+
+        The result lists the tickers without an adjusted close.
+        """
         if "adjusted_close" in rows:
             rows["adjusted"] = rows.pop("adjusted_close")
-        for name in ["adjusted", "close"] + ["volume"] * with_volume:
+        names = ["adjusted", "close"]
+        if with_volume:
+            names.append("volume")
+        for name in names:
             if name not in rows:
                 rows[name] = np.full(len(rows["day"]), np.nan)
         lacks = {}
@@ -99,23 +133,33 @@ class PriceTable:
         return [ticker for ticker, code in self._codes.items() if lacks["adjusted"][code]]
 
     def _find(self, role: str, names: list[str]) -> str | None:
-        """The column that the recipe names for a role, or else one with a usual name."""
-        if (stated := getattr(self._source, role)) is not None:
+        """Return the column that the recipe names for a role, or else one with a usual name."""
+        source = self._source
+        stated_by_role = {
+            "asset": source.asset,
+            "close": source.close,
+            "adjusted_close": source.adjusted_close,
+            "volume": source.volume,
+        }
+        if (stated := stated_by_role[role]) is not None:
             if found := [name for name in names if fold(name) == fold(stated)]:
                 return found[0]
             raise DataError(
                 f"{self._table.origin} has no column {stated!r} ({self._key}{role}). "
-                f"It has {some([name for name in names if name], 20, ', ')}."
+                f"It has {first_few([name for name in names if name], 20, ', ')}."
             )
         return _usual_column(role, tuple(names), self._is_alone)
 
-    def _batches(self, fields: Mapping[Any, Field]) -> Iterator[Batch]:
+    def _batches(self, fields: Mapping[Any, Field]) -> Iterator[RowBatch]:
         reader = FieldReader(self._table, self._source, self._key, self._ledger)
         for batch in reader.batches({"day": Date(self._date), **fields}, self._source.where):
             self._on_batch()
             yield batch
 
-    def _long(self, found: Mapping[str, str], ticker: str) -> Iterator[Batch]:
+    def _long(self, found: Mapping[str, str], ticker: str) -> Iterator[RowBatch]:
+        """Yield the rows of a table with a column for each role, and one ticker or a column of
+        them.
+        """
         fields: dict[str, Field] = {role: Number(name) for role, name in found.items()}
         if asset := self._find("asset", self._table.names):
             yield from self._batches(fields | {"asset": Label(asset, self._codes)})
@@ -126,27 +170,29 @@ class PriceTable:
         )
 
     def _wide_columns(self) -> dict[int, str]:
-        """The ticker at each position of a table that has a column for each."""
-        table, stacked = self._table, self._table.stacked
+        """Return the ticker at each position of a table that has a column for each."""
+        table = self._table
+        stacked = self._table.stacked
         date = table.position(self._date)
         names = stacked.tickers if stacked else table.names
         columns = {i: name for i, name in enumerate(names) if name and i != date}
         words = {word for name in table.names for word in re.split(r"[\W_]+", fold(name))}
         is_evident = (
-            self._is_alone and not words & _NO_TICKERS and not self._find("asset", table.names)
+            self._is_alone and not words & _WORDS_OF_FIELDS and not self._find("asset", table.names)
         )
         if not (self._source.wide or is_evident) or len(set(columns.values())) < len(columns):
             raise DataError(
                 f"{table.origin} has no column of closing prices among "
-                f"{some([name for name in table.names if name], 12, ', ')}. Name it with "
+                f"{first_few([name for name in table.names if name], 12, ', ')}. Name it with "
                 f"{self._key}close; or, if each column is a different ticker, set "
                 f'{self._key}wide to "close" or "adjusted_close".'
             )
         return columns
 
-    def _melted(self, columns: Mapping[str, Mapping[int, str]]) -> Iterator[Batch]:
-        """A row for each ticker and day that has a value, which the ledger then counts."""
-        names, ledger = self._table.names, self._ledger
+    def _melted(self, columns: Mapping[str, Mapping[int, str]]) -> Iterator[RowBatch]:
+        """Yield a row for each ticker and day that has a value, which the ledger then counts."""
+        names = self._table.names
+        ledger = self._ledger
         fields: dict[Any, Field] = {}
         for role, tickers in columns.items():
             for position, ticker in tickers.items():
@@ -162,15 +208,19 @@ class PriceTable:
                 role: np.array([batch.pop((role, code), absent) for code in self._codes.values()])
                 for role in columns
             }
-            asset, row = np.nonzero(~np.all([np.isnan(c) for c in cells.values()], axis=0))
+            asset, row = np.nonzero(
+                ~np.all([np.isnan(values) for values in cells.values()], axis=0)
+            )
             count += len(row)
             keys = {"asset": asset.astype(np.int32), "day": batch["day"][row]}
             yield keys | {role: values[asset, row] for role, values in cells.items()}
         ledger.read = count
         ledger.dropped.clear()
 
-    def _keep_prices(self, rows: Batch) -> None:
-        close, adjusted = rows["close"], rows["adjusted"]
+    def _keep_prices(self, rows: RowBatch) -> None:
+        """Drop the rows without a positive price, and refuse a table that seems to hold returns."""
+        close = rows["close"]
+        adjusted = rows["adjusted"]
         is_bad = (close <= 0) | (adjusted <= 0) | np.isinf(close) | np.isinf(adjusted)
         if (close < 0).sum() > _MOST_NEGATIVE * (~np.isnan(close)).sum():
             raise DataError(
@@ -182,9 +232,10 @@ class PriceTable:
         self._ledger.drop("a price that is zero, negative or infinite", is_bad.sum())
         tickers = list(self._codes)
         bad = np.flatnonzero(is_bad)
-        for asset, first, count in zip(
-            *np.unique(rows["asset"][bad], True, False, True), strict=True
-        ):
+        assets, firsts, counts = np.unique(
+            rows["asset"][bad], return_index=True, return_counts=True
+        )
+        for asset, first, count in zip(assets, firsts, counts, strict=True):
             self._ledger.tally(
                 "Check the prices that are zero, negative or infinite. They are left out, so a "
                 "total loss that is written as 0 is missed",
@@ -198,12 +249,15 @@ class PriceTable:
 
 @lru_cache(maxsize=64)
 def _usual_column(role: str, names: tuple[str, ...], is_alone: bool) -> str | None:
+    """Return the column that has the most preferred of a role's usual names, or None."""
     known = {re.sub(r"[\W_]", "", fold(name)): name for name in reversed(names)}
     if role != "asset":
         # R's quantmod writes AAPL.Close, and Alpha Vantage "4. close".
         ends = [re.sub(r"[\W_]", "", fold(name).rpartition(".")[2]) for name in names]
-        known = {e: name for e, name in zip(ends, names, strict=True) if ends.count(e) == 1} | known
+        known = {
+            end: name for end, name in zip(ends, names, strict=True) if ends.count(end) == 1
+        } | known
     # Among a folder's files, such a column may number the rows or name the company.
     vague = ["asset", "stock", "id", "code", "name"] if role == "asset" and is_alone else []
-    spellings = _SPELLINGS[role].split() + vague
+    spellings = [*_SPELLINGS[role], *vague]
     return next((known[spelling] for spelling in spellings if spelling in known), None)

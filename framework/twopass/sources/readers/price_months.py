@@ -5,8 +5,8 @@ from collections.abc import Collection
 import numpy as np
 
 from twopass.sources.files.dates import months_of_days
-from twopass.sources.files.fields import Batch
-from twopass.sources.readers.rows import pack
+from twopass.sources.files.fields import RowBatch
+from twopass.sources.readers.rows import pack_months, run_starts
 from twopass.sources.readers.source import Source
 from twopass.sources.readers.unexplained_volume import unexplained_volume, volume_terms
 
@@ -14,20 +14,31 @@ COLUMNS = ("ret", "close", "high_close", "dollar_volume", "daily_sd", "suv", "da
 NEED_VOLUME = {"dollar_volume", "suv"}
 
 
-def returns_since_last_price(days: Batch) -> np.ndarray:
-    """For rows sorted by ticker and day. A ticker's first row has none."""
-    prices, returns = days["adjusted"], np.full(len(days["day"]), np.nan)
+def returns_since_last_price(days: RowBatch) -> np.ndarray:
+    """Return each row's return since the ticker's price before, and NaN in its first row.
+
+    The rows must be sorted by ticker and day.
+    """
+    prices = days["adjusted"]
+    returns = np.full(len(days["day"]), np.nan)
     returns[1:] = np.where(np.diff(days["asset"]) == 0, prices[1:] / prices[:-1] - 1, np.nan)
     return returns
 
 
 def summarise(
-    days: Batch, returns: np.ndarray, suspects: np.ndarray, wanted: Collection[str], source: Source
-) -> Batch:
-    """For each ticker and month: its last "day" and "adjusted" price, and what is `wanted`."""
+    days: RowBatch,
+    returns: np.ndarray,
+    suspects: np.ndarray,
+    wanted: Collection[str],
+    source: Source,
+) -> RowBatch:
+    """Return a row for each ticker and month.
+
+    It holds the last "day" and "adjusted" price, and the columns that are `wanted`.
+    """
     months = months_of_days(days["day"])
-    keys = pack(days["asset"], months)
-    starts = np.flatnonzero(np.diff(keys, prepend=-1))
+    keys = pack_months(days["asset"], months)
+    starts = run_starts(keys)
     counts = np.diff(starts, append=len(keys))
     ends = starts + counts - 1
 

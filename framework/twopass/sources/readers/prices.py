@@ -4,16 +4,16 @@ from collections import deque
 from collections.abc import Collection, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import ExitStack
-from itertools import pairwise
+from itertools import compress, pairwise
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from twopass.errors import DataError, SettingsError
+from twopass.errors import DataError
 from twopass.sources import limits
 from twopass.sources.files.dates import FIRST_DAY, LAST_DAY
-from twopass.sources.files.fields import Batch, Ledger, concatenate
+from twopass.sources.files.fields import RowBatch, concatenate
 from twopass.sources.readers import price_months
 from twopass.sources.readers.base import Reader
 from twopass.sources.readers.price_coverage import monthly_returns
@@ -24,7 +24,7 @@ from twopass.sources.readers.rows import Column, Rows
 from twopass.sources.readers.source import Source
 from twopass.sources.readers.suspect_prices import describe_suspects, find_suspects
 from twopass.sources.readers.trading_days import TradingDays
-from twopass.sources.wording import some
+from twopass.sources.wording import first_few
 
 # Arrow parses outside Python's lock, so a second file can be read meanwhile.
 _THREADS = 2
@@ -33,12 +33,16 @@ _SUSPECTS_KEPT = 2_000
 
 
 class PricesReader(Reader):
-    """A file with one ticker is made monthly at once, so memory follows months and not days."""
+    """Reads daily prices into monthly columns.
+
+    A file with one ticker is made monthly at once, so memory follows months and not days.
+    """
 
     def __init__(self, name: str, source: Source, folder: Path) -> None:
         super().__init__(name, source, folder)
         self._codes: dict[str, int] = {}
         self._tickers: list[str] = []
+        # The name of the file of each ticker that has one to itself.
         self._own_files: dict[str, str] = {}
         self._unadjusted: list[str] = []
         self._suspects: list[dict[str, Any]] = []
@@ -52,12 +56,11 @@ class PricesReader(Reader):
         return False if name == "ret" else None
 
     def digests(self) -> list[dict[str, Any]]:
-        return [f.digest() if f.path.is_file() else joint_digest(f) for f in self.files]
+        return [file.digest() if file.path.is_file() else joint_digest(file) for file in self.files]
 
     def read(self, columns: Sequence[Column], outcomes: Collection[str]) -> Rows:
         for column in columns:
-            if column.texts:
-                raise SettingsError(f"{column} holds numbers, and cannot be compared with text.")
+            column.refuse_comparison_with_text()
         wanted = {column.name for column in columns}
         summaries = (self._summary(days, wanted) for days in self._whole_tickers(wanted))
         months = concatenate(summaries, self.origin, allow_none=True)
@@ -68,7 +71,7 @@ class PricesReader(Reader):
         tickers = self._tickers
         self._note_dividends()
         months["ret"] = monthly_returns(months, calendar, tickers, self.ledger, self.origin)
-        self._suspects.sort(key=lambda s: -abs(np.log(s["price"] / s["before"])))
+        self._suspects.sort(key=lambda move: -abs(np.log(move["price"] / move["before"])))
         self.details = {
             "files": self._files,
             "suspect_prices": {
@@ -77,33 +80,43 @@ class PricesReader(Reader):
             },
         }
         return Rows(
-            tickers, months["asset"], months["month"], {c: months[c.name].copy() for c in columns}
+            tickers,
+            months["asset"],
+            months["month"],
+            {column: months[column.name].copy() for column in columns},
         )
 
-    def _summary(self, days: Batch, wanted: Collection[str]) -> Batch:
+    def _summary(self, days: RowBatch, wanted: Collection[str]) -> RowBatch:
+        """Return the monthly rows of some whole tickers, and record their days and suspects."""
         returns = price_months.returns_since_last_price(days)
-        rows, reasons = find_suspects(days, returns)
-        if rows.size:
-            self._suspects += describe_suspects(days, rows, reasons, self._tickers)
+        suspects = find_suspects(days, returns)
+        self._suspects += describe_suspects(days, suspects, self._tickers)
         first = days["day"].min()
         counts = np.bincount(days["day"] - first)
-        self._rows_a_day[first - FIRST_DAY :][: len(counts)] += counts
-        return price_months.summarise(days, returns, rows, wanted, self.source)
+        offset = first - FIRST_DAY
+        self._rows_a_day[offset : offset + len(counts)] += counts
+        suspect_rows = np.array(list(suspects), int)
+        return price_months.summarise(days, returns, suspect_rows, wanted, self.source)
 
-    def _whole_tickers(self, wanted: Collection[str]) -> Iterator[Batch]:
-        """Batches sorted by ticker and day, none of which shares a ticker with another."""
+    def _whole_tickers(self, wanted: Collection[str]) -> Iterator[RowBatch]:
+        """Yield batches sorted by ticker and day, none of which shares a ticker with another."""
         tables = []
-        for file, prices in self._readable_files(bool(price_months.NEED_VOLUME & set(wanted))):
+        with_volume = not price_months.NEED_VOLUME.isdisjoint(wanted)
+        for file, prices in self._readable_files(with_volume):
             has_rows = np.bincount(prices.rows["asset"], minlength=len(prices.tickers)) > 0
-            tickers = [t for t, has in zip(prices.tickers, has_rows, strict=True) if has]
+            tickers = list(compress(prices.tickers, has_rows))
             for ticker in sorted({*prices.tickers} - {*tickers}):
                 prices.ledger.tally("Tickers without any price", 1, f"{ticker} in {file}")
-            if not self._claim(tickers, file, is_own=len(prices.tickers) == 1):
+            if not self._register_tickers(tickers, file, has_one_ticker=len(prices.tickers) == 1):
                 prices.ledger.drop("in another file for the same ticker", len(prices.rows["day"]))
             else:
-                codes = np.array([self._codes.get(t, -1) for t in prices.tickers], np.int32)
+                codes = np.array(
+                    [self._codes.get(ticker, -1) for ticker in prices.tickers], np.int32
+                )
                 prices.rows["asset"] = codes[prices.rows["asset"]]
-                self._unadjusted += [t for t in prices.unadjusted if t in self._codes]
+                self._unadjusted += [
+                    ticker for ticker in prices.unadjusted if ticker in self._codes
+                ]
                 if len(prices.tickers) == 1:
                     yield prices.rows
                 else:
@@ -115,24 +128,27 @@ class PricesReader(Reader):
                 tables.reverse()
             yield from self._pooled(tables)
 
-    def _pooled(self, tables: list[Batch]) -> Iterator[Batch]:
-        """Tables of several tickers, such as one for each year or day, may continue each other."""
-        days = (
-            tables.pop()
-            if len(tables) == 1
-            else concatenate((tables.pop(0) for _ in range(len(tables))), self.origin)
-        )
+    def _pooled(self, tables: list[RowBatch]) -> Iterator[RowBatch]:
+        """Join tables of several tickers, and yield them in batches of whole tickers.
+
+        Such tables, as one for each year or day, may continue each other.
+        """
+        # Each table leaves the list as it is used, so that no row is held twice.
+        if len(tables) == 1:
+            days = tables.pop()
+        else:
+            days = concatenate((tables.pop(0) for _ in range(len(tables))), self.origin)
         drop_repeated_days(self, days, self._tickers, self.ledger)
         cuts = np.searchsorted(days["asset"], days["asset"][::_ROWS_AT_ONCE])
         for start, stop in pairwise([*np.unique(cuts), len(days["asset"])]):
             yield {name: values[start:stop] for name, values in days.items()}
 
-    def _claim(self, tickers: Sequence[str], file: str, *, is_own: bool) -> bool:
-        """Number the file's tickers. False if the file gives way to another for its ticker."""
+    def _register_tickers(self, tickers: Sequence[str], file: str, *, has_one_ticker: bool) -> bool:
+        """Number a file's tickers. Return False if the file gives way to another for its ticker."""
         for ticker in tickers:
-            if ticker in self._own_files or (is_own and ticker in self._codes):
+            if ticker in self._own_files or (has_one_ticker and ticker in self._codes):
                 other = self._own_files.get(ticker, "a table of several tickers")
-                if self.source.duplicates == "refuse" or not is_own:
+                if self.source.duplicates == "refuse" or not has_one_ticker:
                     raise DataError(
                         f"{self.origin} has two files for the ticker {ticker!r}: {other} and "
                         f"{file}. Remove one, or join them. To keep the first or the last by "
@@ -143,7 +159,7 @@ class PricesReader(Reader):
             if ticker not in self._codes:
                 self._codes[ticker] = len(self._tickers)
                 self._tickers.append(ticker)
-        if is_own:
+        if has_one_ticker:
             self._own_files[tickers[0]] = file
         limits.check_limit(
             len(self._codes), limits.ASSETS, f"Tickers in {self.origin}", "Split it."
@@ -151,12 +167,13 @@ class PricesReader(Reader):
         return True
 
     def _readable_files(self, with_volume: bool) -> Iterator[tuple[str, DailyPrices]]:
-        """Each file that has prices. The others are recorded, with their faults."""
+        """Yield the name and prices of each file that has any, and record the others' faults."""
         with ExitStack() as stack:
             listing = PriceFiles(stack)
             for place in self.files:
                 listing.add(place)
-            files, self._files["ignored"] = listing.found, listing.ignored
+            files = listing.found
+            self._files["ignored"] = listing.ignored
             if self.source.duplicates == "last" and len(files) > 1:
                 files.reverse()
             pool = stack.enter_context(ThreadPoolExecutor(_THREADS))
@@ -170,12 +187,14 @@ class PricesReader(Reader):
                 try:
                     prices = waiting.popleft().result()
                 except DataError as error:
-                    name, fault = str(file.file), str(error)
+                    name = str(file.file)
+                    fault = str(error)
                     self._files["unreadable"][name] = fault if name in fault else f"{name}: {fault}"
                     continue
                 if prices is None or not len(prices.rows.get("day", ())):
                     self._files["empty"].append(str(file.file))
-                    self.ledger.add(prices.ledger if prices else Ledger())
+                    if prices is not None:
+                        self.ledger.add(prices.ledger)
                 else:
                     self._files["read"] += 1
                     yield str(file.file), prices
@@ -183,6 +202,7 @@ class PricesReader(Reader):
     def _read_file(
         self, entry: PriceFile, n_files: int, total: int, with_volume: bool
     ) -> DailyPrices | None:
+        """Read one file, on a thread of the pool. An empty file gives None."""
         done = 0.0
 
         def advance(share: float) -> None:
@@ -206,17 +226,21 @@ class PricesReader(Reader):
             advance(1)
 
     def _nothing_read(self) -> DataError:
-        faults, empty = list(self._files["unreadable"].values()), self._files["empty"]
+        """Return the error for a source that gave no prices."""
+        faults = list(self._files["unreadable"].values())
+        empty = self._files["empty"]
         if len(faults) == 1 and not empty:
             return DataError(faults[0])
         if faults:
             return DataError(f"No file of {self.origin} can be read. The first fault: {faults[0]}")
-        rules = "; ".join(f"{rule}: {count:,}" for rule, count in self.ledger.dropped.items())
-        return DataError(f"{self.origin} holds no prices{f' ({rules})' * bool(rules)}.")
+        if dropped := self.ledger.describe_dropped():
+            return DataError(f"{self.origin} holds no prices ({dropped}).")
+        return DataError(f"{self.origin} holds no prices.")
 
     def _note_dividends(self) -> None:
+        """Tell the audit which tickers have no adjusted close, and so may lack dividends."""
         if tickers := list(dict.fromkeys(self._unadjusted)):
-            whose = f"{len(tickers):,} of {len(self._codes):,} tickers ({some(tickers)})"
+            whose = f"{len(tickers):,} of {len(self._codes):,} tickers ({first_few(tickers)})"
             self.ledger.notes.append(
                 f"There is no adjusted close for {whose}, so dividends are missing from their "
                 "returns, unless the close is adjusted already, as by Stooq and by yfinance's "

@@ -1,27 +1,35 @@
 """Published tables whose keys, units and timing are known."""
 
 from collections.abc import Collection, Mapping, Sequence
+from itertools import chain
 from typing import Any
 
 import numpy as np
 
 from twopass.errors import SettingsError
 from twopass.sources.files.fields import Field, Flag
+from twopass.sources.files.names import is_among
 from twopass.sources.readers.rows import Column, Rows
-from twopass.sources.readers.table import TableReader, is_among
+from twopass.sources.readers.table import TableReader
 
 # Goyal's workbook marks these as estimated on the full sample; sntm and fbm on its returns.
 _FULL_SAMPLE = ("cay", "pce", "ogap", "sntm", "fbm", "tchi", "shtint")
+# Each spread is the first of two yields less the second.
+_SPREADS = {"def_spread": ("BAA", "AAA"), "term_spread": ("lty", "tbl")}
 
 
 class PublishedReader(TableReader):
-    """Decimals, by PERMNO, in which row t is known at the end of month t."""
+    """The base of the readers of published tables.
+
+    Unless a subclass says otherwise, values are decimals by PERMNO, and row t is known at the end
+    of month t.
+    """
 
     numeric_identifiers = True
     asset_spellings: Sequence[str] = ("permno",)
 
     def date_columns(self) -> list[str]:
-        return [self.tables[0].find(*self.landmarks) or self.landmarks[0]]
+        return [self.tables[0].find(*self.header_names) or self.header_names[0]]
 
     def asset_column(self) -> str | None:
         return self.require("the asset", *self.asset_spellings) if self.per_asset else None
@@ -40,18 +48,22 @@ class PublishedReader(TableReader):
 
 
 class GoyalWelchReader(PublishedReader):
+    """Reads Goyal and Welch's predictors of the market, and derives three more from them."""
+
     credit = "Amit Goyal and Ivo Welch (2008), and their updates"
     per_asset = False
-    landmarks = ("yyyymm", "date")
+    header_names = ("yyyymm", "date")
 
     def _ingredients(self, name: str) -> list[str]:
+        """Return the file's columns of which the column `name` is made."""
         if name == "dp":
             return [self.require(name, "D12"), self.require(name, "Index", "price")]
-        pairs = {"def_spread": ("BAA", "AAA"), "term_spread": ("lty", "tbl")}
-        return [self.require(name, part) for part in pairs[name]] if name in pairs else [name]
+        if name in _SPREADS:
+            return [self.require(name, part) for part in _SPREADS[name]]
+        return [name]
 
     def names(self) -> list[str]:
-        return list(dict.fromkeys(["dp", "def_spread", "term_spread", *super().names()]))
+        return list(dict.fromkeys(["dp", *_SPREADS, *super().names()]))
 
     def shortest_lag(self, name: str) -> int:
         if is_among(name, *_FULL_SAMPLE):
@@ -66,25 +78,35 @@ class GoyalWelchReader(PublishedReader):
         return 2 if is_among(name, "infl") else 1
 
     def read(self, columns: Sequence[Column], outcomes: Collection[str]) -> Rows:
-        parts = {c: [Column(self.name, n) for n in self._ingredients(c.name)] for c in columns}
-        rows = super().read(list(dict.fromkeys(p for ps in parts.values() for p in ps)), ())
+        ingredients = {
+            column: [Column(self.name, name) for name in self._ingredients(column.name)]
+            for column in columns
+        }
+        rows = super().read(list(dict.fromkeys(chain.from_iterable(ingredients.values()))), ())
         values = {}
         for column in columns:
-            first, *rest = (rows.values[part] for part in parts[column])
+            parts = [rows.values[part] for part in ingredients[column]]
             if column.name == "dp":
-                values[column] = np.log(first / rest[0])
+                dividends, price = parts
+                values[column] = np.log(dividends / price)
+            elif column.name in _SPREADS:
+                higher_yield, lower_yield = parts
+                values[column] = higher_yield - lower_yield
             else:
-                values[column] = first - rest[0] if rest else first
+                values[column] = parts[0]
         rows.values = values
         return rows
 
 
 class FredReader(PublishedReader):
-    """Each series has its own units and delay of publication, so the recipe states both."""
+    """Reads series from FRED.
+
+    Each has its own units and delay of publication, so the recipe states both.
+    """
 
     credit = "FRED, Federal Reserve Bank of St. Louis"
     per_asset = False
-    landmarks = ("observation_date", "DATE")
+    header_names = ("observation_date", "DATE")
 
     def units(self, name: str, is_outcome: bool) -> str | None:
         # One unit for the whole file, so that a spread never mixes two.
@@ -95,8 +117,10 @@ class FredReader(PublishedReader):
 
 
 class OsapReader(PublishedReader):
+    """Reads the signed predictors of Open Source Asset Pricing."""
+
     credit = "Open Source Asset Pricing: Andrew Chen and Tom Zimmermann (2022)"
-    landmarks = ("yyyymm",)
+    header_names = ("yyyymm",)
 
     def read(self, columns: Sequence[Column], outcomes: Collection[str]) -> Rows:
         self.ledger.notes.append(
@@ -106,30 +130,37 @@ class OsapReader(PublishedReader):
 
 
 class GkxReader(PublishedReader):
+    """Reads Gu, Kelly and Xiu's characteristics, which are lagged already."""
+
     credit = "Shihao Gu, Bryan Kelly and Dacheng Xiu (2020)"
-    landmarks: Sequence[str] = ("DATE",)
+    header_names: Sequence[str] = ("DATE",)
 
     def shortest_lag(self, name: str) -> int:
         # mve0 is price times shares at the end of the row's own month.
-        return int(is_among(name, "ret", "prc", "shrout", "mve0"))
+        return 1 if is_among(name, "ret", "prc", "shrout", "mve0") else 0
 
 
 class FnwReader(GkxReader):
+    """Reads Freyberger, Neuhierl and Weber's characteristics, which are lagged already."""
+
     credit = "Joachim Freyberger, Andreas Neuhierl and Michael Weber (2020)"
-    landmarks = ("yy", "date")
+    header_names = ("yy", "date")
 
     def date_columns(self) -> list[str]:
-        year, month = self.tables[0].find("yy"), self.tables[0].find("mm")
+        year = self.tables[0].find("yy")
+        month = self.tables[0].find("mm")
         return [year, month] if year and month else ["date"]
 
 
 class JkpReader(PublishedReader):
+    """Reads Jensen, Kelly and Pedersen's characteristics, by default for US stocks."""
+
     credit = "Theis Jensen, Bryan Kelly and Lasse Pedersen (2023)"
-    landmarks = ("eom",)
+    header_names = ("eom",)
     asset_spellings = ("id", "permno")
 
     def lead(self, name: str) -> int:
-        return int(name.lower().endswith("_lead1m"))
+        return 1 if name.lower().endswith("_lead1m") else 0
 
     def is_excess(self, name: str) -> bool | None:
         return True if is_among(name, "ret_exc", "ret_exc_lead1m") else super().is_excess(name)

@@ -6,28 +6,31 @@ import numpy as np
 
 from twopass.errors import DataError
 from twopass.sources.files.dates import day_text, month_text
-from twopass.sources.files.fields import Batch, Ledger
+from twopass.sources.files.fields import Ledger, RowBatch
 from twopass.sources.readers.base import Reader
-from twopass.sources.readers.rows import Column, pack, pack_days, take
+from twopass.sources.readers.rows import Column, keep_rows, pack_days, pack_months, run_starts
+from twopass.sources.readers.source import Source
 
 
 def drop_repeats(
-    reader: Reader, batch: Batch, labels: Sequence[str], ledger: Ledger | None = None
+    reader: Reader, batch: RowBatch, labels: Sequence[str], ledger: Ledger | None = None
 ) -> None:
     """Leave one row for each "asset" and "month" of `batch`; "day" orders the repeats.
 
     Of several days a month, each column keeps its own first or last value.
     """
-    keys = pack(batch["asset"], batch["month"])
+    keys = pack_months(batch["asset"], batch["month"])
     if (keys[1:] > keys[:-1]).all():
         return
     order = np.lexsort((batch["day"], keys)) if "day" in batch else np.argsort(keys, stable=True)
     repeats = np.flatnonzero(np.diff(keys[order]) == 0)
     if not repeats.size:
         return
-    earlier, later = order[repeats], order[repeats + 1]
+    earlier = order[repeats]
+    later = order[repeats + 1]
     choice = reader.source.duplicates
     other_days = (batch["day"][earlier] != batch["day"][later]).sum() if "day" in batch else 0
+    # The file is daily if its months have, on average, more than two days each.
     is_daily = other_days > len(keys) - repeats.size
     kept = np.delete(order, repeats if choice == "last" else repeats + 1)
     if choice == "refuse":
@@ -38,17 +41,21 @@ def drop_repeats(
                 f"are a day's returns or rates, set {reader.key}monthly."
             )
     elif is_daily:
-        starts = np.flatnonzero(np.diff(keys[order], prepend=-1))
+        starts = run_starts(keys[order])
         for column in [name for name in batch if isinstance(name, Column)]:
             batch[column][kept] = edge_values(batch[column][order], starts, choice)
-            reader.thinned[column.name] = choice
+            reader.sampled_from_days.add(column.name)
     rule = "repeated" if choice == "refuse" else f"not the {choice} of its month"
     (ledger or reader.ledger).drop(rule, repeats.size)
-    take(batch, kept)
+    keep_rows(batch, kept)
 
 
 def drop_repeated_days(
-    reader: Reader, batch: Batch, labels: Sequence[str], ledger: Ledger, origin: str | None = None
+    reader: Reader,
+    batch: RowBatch,
+    labels: Sequence[str],
+    ledger: Ledger,
+    origin: str | None = None,
 ) -> None:
     """Sort `batch` by "asset" and "day", and leave one row for each."""
     keys = pack_days(batch["asset"], batch["day"])
@@ -58,14 +65,19 @@ def drop_repeated_days(
     repeats = np.flatnonzero(np.diff(keys[order]) == 0)
     del keys
     if reader.source.duplicates == "refuse":
-        _refuse_conflicts(reader, batch, labels, order[repeats], order[repeats + 1], True, origin)
+        _refuse_conflicts(
+            reader, batch, labels, order[repeats], order[repeats + 1], by_day=True, origin=origin
+        )
     ledger.drop("repeated", repeats.size)
-    take(batch, np.delete(order, repeats if reader.source.duplicates == "last" else repeats + 1))
+    keep_rows(
+        batch, np.delete(order, repeats if reader.source.duplicates == "last" else repeats + 1)
+    )
 
 
 def edge_values(values: np.ndarray, starts: np.ndarray, which: str) -> np.ndarray:
-    """The "first" or "last" value that is not NaN in each run of rows; NaN if it has none."""
-    rows, padded = np.arange(len(values)), np.append(values, np.nan)
+    """Return the "first" or "last" known value in each run of rows, or NaN if it has none."""
+    rows = np.arange(len(values))
+    padded = np.append(values, np.nan)
     if which == "last":
         return padded[np.maximum.reduceat(np.where(np.isnan(values), -1, rows), starts)]
     return padded[np.minimum.reduceat(np.where(np.isnan(values), len(values), rows), starts)]
@@ -73,41 +85,49 @@ def edge_values(values: np.ndarray, starts: np.ndarray, which: str) -> np.ndarra
 
 def _refuse_conflicts(
     reader: Reader,
-    batch: Batch,
+    batch: RowBatch,
     labels: Sequence[str],
     earlier: np.ndarray,
     later: np.ndarray,
     by_day: bool,
     origin: str | None = None,
 ) -> None:
+    """Raise an error if a row of `earlier` differs from its repeat in `later`."""
     for name, values in batch.items():
-        one, other = values[earlier], values[later]
-        differs = (one != other) & ((one == one) | (other == other))
+        one = values[earlier]
+        other = values[later]
+        differs = (one != other) & ~(np.isnan(one) & np.isnan(other))
         if name in ("day", "row") or not differs.any():
             continue
         at = differs.argmax()
-        row, label = earlier[at], labels[batch["asset"][earlier[at]]]
+        row = earlier[at]
+        label = labels[batch["asset"][earlier[at]]]
         hint = ""
         if "day" in batch and batch["day"][row] != batch["day"][later[at]]:
             hint = " Their days differ: is the file daily? "
             hint += reader.monthly_advice or "Returns must be monthly."
-        elif (not label or len(labels) == 1) and reader.source.kind in ("table", "prices"):
-            is_named = reader.source.asset or reader.source.wide
+        elif (not label or len(labels) == 1) and _could_name_assets(reader.source):
             hint = f" If rows belong to assets, name their column with {reader.key}asset."
-            hint *= not is_named
-        when = day_text(batch["day"][row]) if by_day else month_text(batch["month"][row])
-        whose = (" on " if by_day else " in ").join(
-            [repr(label)] * bool(label) + [when] * reader.is_dated
-        )
+        place = [repr(label)] if label else []
+        if reader.is_dated:
+            place.append(day_text(batch["day"][row]) if by_day else month_text(batch["month"][row]))
+        whose = (" on " if by_day else " in ").join(place)
+        column_name = name.name if isinstance(name, Column) else name
         raise DataError(
             f"{origin or reader.origin} has two rows for {whose} that differ in the column "
-            f"{getattr(name, 'name', name)!r}: {_shown(name, one[at])} and "
+            f"{column_name!r}: {_shown(name, one[at])} and "
             f"{_shown(name, other[at])}.{hint} "
             f'To keep one, set {reader.key}duplicates to "first" or "last".'
         )
 
 
+def _could_name_assets(source: Source) -> bool:
+    """Return whether a source takes the key `asset`, and does not yet say where its assets are."""
+    return source.kind in ("table", "prices") and not (source.asset or source.wide)
+
+
 def _shown(column: object, value: float) -> str:
+    """Return a value as a message shows it: a category by its text, and else the number."""
     if isinstance(column, Column) and column.codes and not np.isnan(value):
         return repr(list(column.codes)[int(value)])
     return f"{value:.10g}"

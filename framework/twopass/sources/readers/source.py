@@ -28,6 +28,7 @@ Kind = Literal[
     "fnw",
 ]
 
+# The keys that only some kinds of source take.
 KINDS_OF_KEY = {
     "date": ("table", "prices"),
     "asset": ("table", "attributes", "prices"),
@@ -52,7 +53,10 @@ KINDS_OF_KEY = {
 
 
 class Source(Dialect):
-    """One file, or several with the same columns. `docs/recipes.md` explains each key."""
+    """The keys of one source, which is a file or several with the same columns.
+
+    `docs/recipes.md` explains each key.
+    """
 
     kind: Kind
     file: str | Sequence[str]
@@ -118,7 +122,7 @@ class Source(Dialect):
         return self
 
     def paths(self) -> list[str]:
-        """Every file, folder, pattern or URL that the source names."""
+        """Return every file, folder, pattern or URL that the source names."""
         main = [self.file] if isinstance(self.file, str) else list(self.file)
-        sides = (self.delistings, self.distributions, self.link)
-        return main + [path for path in sides if isinstance(path, str)]
+        further = (self.delistings, self.distributions, self.link)
+        return main + [path for path in further if isinstance(path, str)]

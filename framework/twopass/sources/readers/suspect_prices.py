@@ -1,52 +1,57 @@
 """Moves in daily prices that are more often a fault of the data than an event."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from twopass.sources.files.dates import day_text
-from twopass.sources.files.fields import Batch
+from twopass.sources.files.fields import RowBatch
 
-_JUMP, _SPIKE, _BACK = np.log([4, 2, 1.1])
-_SPLITS, _NEAR_SPLIT = np.log([2, 3]), 0.02
-_REASONS = (
-    "undoes the day before's move",
-    "the close does not move with the adjusted close",
-    "a move of fourfold or more",
-    "as if split",
-)
+# These are sizes of a day's move in the log of the price.
+_FOURFOLD = np.log(4)
+_TWOFOLD = np.log(2)
+_USUAL_SPLITS = np.log([2, 3])
+_TOLERANCE = 0.02
+# Two days whose moves add up to less than this have cancelled each other.
+_NET_OF_A_REVERSAL = np.log(1.1)
 
 
-def find_suspects(days: Batch, returns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The suspect rows, and for each the number of its reason. No later day is looked at.
+def find_suspects(days: RowBatch, returns: np.ndarray) -> dict[int, str]:
+    """Return the reason for which each suspect row is suspect. No later day is looked at.
 
     `returns` holds each row's return since the ticker's price before, and NaN in its first row.
     """
     moves = np.log1p(returns)
-    rows = np.flatnonzero(np.abs(moves) > _SPIKE - _NEAR_SPLIT)
-    move, before = moves[rows], moves[rows - 1]
-    in_close = np.log(days["close"][rows] / days["close"][rows - 1])
-    tests = [
-        np.abs(move + before) < _BACK,
-        np.abs(move - in_close) > _SPIKE / 2,
-        np.abs(move) >= _JUMP - _NEAR_SPLIT,
-        (np.abs(np.abs(move)[:, None] - _SPLITS) < _NEAR_SPLIT).any(axis=1),
-    ]
-    reasons = np.select(tests, list(range(len(tests))), -1)
-    return rows[reasons >= 0], reasons[reasons >= 0]
+    rows = np.flatnonzero(np.abs(moves) > _TWOFOLD - _TOLERANCE)
+    move = moves[rows]
+    move_before = moves[rows - 1]
+    move_of_close = np.log(days["close"][rows] / days["close"][rows - 1])
+    # A row gets the first reason that applies to it.
+    tests = {
+        "undoes the day before's move": np.abs(move + move_before) < _NET_OF_A_REVERSAL,
+        "the close does not move with the adjusted close": np.abs(move - move_of_close)
+        > _TWOFOLD / 2,
+        "a move of fourfold or more": np.abs(move) >= _FOURFOLD - _TOLERANCE,
+        "as if split": (np.abs(np.abs(move)[:, None] - _USUAL_SPLITS) < _TOLERANCE).any(axis=1),
+    }
+    reasons = np.select(list(tests.values()), list(tests), default="")
+    return {
+        row: reason for row, reason in zip(rows.tolist(), reasons.tolist(), strict=True) if reason
+    }
 
 
 def describe_suspects(
-    days: Batch, rows: np.ndarray, reasons: np.ndarray, tickers: Sequence[str]
+    days: RowBatch, reasons: Mapping[int, str], tickers: Sequence[str]
 ) -> list[dict[str, Any]]:
+    """Return the audit's entry for each suspect row."""
     return [
         {
             "asset": tickers[days["asset"][row]],
             "day": day_text(days["day"][row]),
             "before": float(days["adjusted"][row - 1]),
             "price": float(days["adjusted"][row]),
-            "reason": _REASONS[reason],
+            "reason": reason,
         }
-        for row, reason in zip(rows, reasons, strict=True)
+        for row, reason in reasons.items()
     ]

@@ -2,42 +2,75 @@
 
 import numpy as np
 
-from twopass.sources.files.fields import Batch
+from twopass.sources.files.fields import RowBatch
 from twopass.sources.readers.rows import look_up
 
-# Sums of v (volume), u (the size of a gain) and d (the size of a loss), and of their products.
-_SUV_SUMS = ("n", "u", "d", "v", "uu", "dd", "vv", "uv", "dv")
 _ROUNDING = 1e-10
 
 
-def volume_terms(returns: np.ndarray, volume: np.ndarray) -> Batch:
-    """What each day adds to its month's sums; nothing if it lacks its return or its volume."""
+def volume_terms(returns: np.ndarray, volume: np.ndarray) -> RowBatch:
+    """Return what each day adds to its month's sums: nothing, if it lacks its return or volume."""
     known = ~np.isnan(returns) & (volume >= 0) & (volume < np.inf)
-    sizes = (np.maximum(returns, 0), np.maximum(-returns, 0), volume)
-    u, d, v = (np.where(known, size, 0.0) for size in sizes)
-    products = (known.astype(np.int32), u, d, v, u * u, d * d, v * v, u * v, d * v)
-    return dict(zip(_SUV_SUMS, products, strict=True))
+    gain = np.where(known, np.maximum(returns, 0), 0.0)
+    loss = np.where(known, np.maximum(-returns, 0), 0.0)
+    volume = np.where(known, volume, 0.0)
+    return {
+        "days": known.astype(np.int32),
+        "gain": gain,
+        "loss": loss,
+        "volume": volume,
+        "gain*gain": gain * gain,
+        "loss*loss": loss * loss,
+        "volume*volume": volume * volume,
+        "gain*volume": gain * volume,
+        "loss*volume": loss * volume,
+    }
 
 
-def unexplained_volume(sums: Batch, fit_months: int, min_days: int) -> np.ndarray:
-    """The month's mean volume less its prediction, over the residuals' standard deviation.
+def unexplained_volume(sums: RowBatch, fit_months: int, min_days: int) -> np.ndarray:
+    """Return each month's mean volume less its prediction, over the residuals' standard deviation.
 
-    The regression of volume on a constant, gains and losses is fitted on the months before.
+    `sums` holds the monthly totals of `volume_terms`, and the sorted "key" of each asset and month.
+    The regression of volume on a constant, gains and losses is fitted on the `fit_months` before.
     """
     keys = sums["key"]
-    n, u, d, v, uu, dd, vv, uv, dv = (
-        sum(np.nan_to_num(look_up(keys, sums[name], keys - k)) for k in range(1, fit_months + 1))
-        for name in _SUV_SUMS
+
+    def earlier(name: str) -> np.ndarray:
+        """Add up one of the sums over the months on which the regression is fitted."""
+        total = np.zeros(len(keys))
+        for back in range(1, fit_months + 1):
+            total += np.nan_to_num(look_up(keys, sums[name], keys - back))
+        return total
+
+    n = earlier("days")
+    gain = earlier("gain")
+    loss = earlier("loss")
+    volume = earlier("volume")
+    gain_squares = earlier("gain*gain")
+    loss_squares = earlier("loss*loss")
+    volume_squares = earlier("volume*volume")
+
+    # These are sums of products about the means. No day has both a gain and a loss.
+    gain_gain = gain_squares - gain * gain / n
+    loss_loss = loss_squares - loss * loss / n
+    gain_loss = -gain * loss / n
+    gain_volume = earlier("gain*volume") - gain * volume / n
+    loss_volume = earlier("loss*volume") - loss * volume / n
+    volume_volume = volume_squares - volume * volume / n
+
+    determinant = gain_gain * loss_loss - gain_loss**2
+    gain_slope = (gain_volume * loss_loss - loss_volume * gain_loss) / determinant
+    loss_slope = (loss_volume * gain_gain - gain_volume * gain_loss) / determinant
+    residual_squares = volume_volume - gain_slope * gain_volume - loss_slope * loss_volume
+
+    days = sums["days"]
+    predicted = (
+        volume / n
+        + gain_slope * (sums["gain"] / days - gain / n)
+        + loss_slope * (sums["loss"] / days - loss / n)
     )
-    # A day is a gain or a loss, so the sum of their products is zero.
-    suu, sdd, sud = uu - u * u / n, dd - d * d / n, -u * d / n
-    suv, sdv = uv - u * v / n, dv - d * v / n
-    determinant = suu * sdd - sud**2
-    on_gain, on_loss = (suv * sdd - sdv * sud) / determinant, (sdv * suu - suv * sud) / determinant
-    squares = vv - v * v / n - on_gain * suv - on_loss * sdv
-    days = sums["n"]
-    predicted = v / n + on_gain * (sums["u"] / days - u / n) + on_loss * (sums["d"] / days - d / n)
-    enough = (n >= min_days * fit_months) & (days >= min_days)
-    fitted = (determinant > _ROUNDING * uu * dd) & (squares > _ROUNDING * vv)
-    surprise = (sums["v"] / days - predicted) / np.sqrt(squares / (n - 3))
-    return np.where(enough & fitted, surprise, np.nan)
+    surprise = (sums["volume"] / days - predicted) / np.sqrt(residual_squares / (n - 3))
+    has_enough_days = (n >= min_days * fit_months) & (days >= min_days)
+    is_identified = determinant > _ROUNDING * gain_squares * loss_squares
+    has_residuals = residual_squares > _ROUNDING * volume_squares
+    return np.where(has_enough_days & is_identified & has_residuals, surprise, np.nan)

@@ -1,6 +1,7 @@
 """A recipe checked against its files' headers: every formula parsed and every lag settled."""
 
 from collections.abc import Mapping
+from dataclasses import dataclass
 
 from twopass.errors import SettingsError
 from twopass.sources.readers.base import Reader
@@ -18,22 +19,44 @@ from twopass.sources.recipe.formulas import (
 from twopass.sources.recipe.keys import Formulas, Recipe, by_label
 
 
+@dataclass(frozen=True)
+class PanelFactorFormulas:
+    """What a panel factor sorts on (None for the market), and weights by (None for equally)."""
+
+    sort: Formula | None
+    weights: Formula | None
+
+
 class Definitions:
-    """Outcomes (returns, factors, the risk-free rate) belong to their own month. All else is a
+    """The formulas of a recipe, parsed, with the lag of every column that they use.
+
+    Outcomes (returns, factors, the risk-free rate) belong to their own month. All else is a
     predictor, and sees each column only after its lag.
+
+    Attributes:
+        formulas: Every formula, once for each time that it is evaluated.
+        outcomes: The columns that outcomes use.
+        lags: The lag, in months, of each column that a predictor uses.
+        reach: The most months that any formula looks back, on top of the lags.
+        returns_column: The column whose source supplies the panel's assets.
+        excess: Whether the risk-free rate is already taken off the returns.
     """
 
     def __init__(self, recipe: Recipe, readers: Mapping[str, Reader]) -> None:
-        self.recipe, self.readers = recipe, readers
+        self.recipe = recipe
+        self.readers = readers
         self._names = {name: reader.names() for name, reader in readers.items()}
         self._check_columns()
         self.returns = self._parse(recipe.returns.formula, "returns.formula", per_asset=True)
         self.factors = self._parse_all(recipe.factors, "factors", per_asset=False)
         self.instruments = self._parse_all(recipe.instruments, "instruments", per_asset=False)
-        self.characteristics = self._parse_all(recipe.characteristics, "characteristics", True)
+        self.characteristics = self._parse_all(
+            recipe.characteristics, "characteristics", per_asset=True
+        )
         self.screens = self._parse_all(recipe.screens, "screens", per_asset=True)
         self.risk_free: Formula | None = None
-        self.market_cap = self.category = None
+        self.market_cap: Formula | None = None
+        self.category: Formula | None = None
         if isinstance(recipe.risk_free, str) and recipe.risk_free.strip() != "0":
             self.risk_free = self._parse(recipe.risk_free, "risk_free", per_asset=False)
         elif recipe.risk_free is not None:
@@ -44,30 +67,65 @@ class Definitions:
             self.category = as_category(self._parse(recipe.category, "category", per_asset=True))
         self.panel_factors = {name: self._panel_factor(name) for name in recipe.panel_factors}
 
-        outcomes = [self.returns, *self.factors.values(), self.risk_free or 0.0]
-        predictors = [*self.instruments.values(), *self.characteristics.values()]
-        predictors += [*self.screens.values(), self.market_cap or 0.0, self.category or 0.0]
-        predictors += [f for pair in self.panel_factors.values() for f in pair if f is not None]
+        outcomes = _given(self.returns, *self.factors.values(), self.risk_free)
+        predictors = _given(
+            *self.instruments.values(),
+            *self.characteristics.values(),
+            *self.screens.values(),
+            self.market_cap,
+            self.category,
+        )
+        for factor in self.panel_factors.values():
+            predictors += _given(factor.sort, factor.weights)
         self.formulas = outcomes + predictors
         self.outcomes = columns_of(*outcomes)
         self.lags = {column: self._lag(column) for column in columns_of(*predictors)}
         self.reach = max(map(reach, self.formulas))
-        self.returns_column = next(c for c in columns_of(self.returns) if self.is_per_asset(c))
+        self.returns_column = next(filter(self.is_per_asset, columns_of(self.returns)))
         self.excess = self._settle_excess()
         if recipe.returns.keep_between is not None and not isinstance(self.returns, Column):
             raise SettingsError("returns.keep_between needs returns.formula to be one column.")
 
     def is_per_asset(self, formula: Formula) -> bool:
+        """Return whether a formula differs by asset, and so is not one common series."""
         return any(self.readers[column.source].per_asset for column in columns_of(formula))
 
+    def main_column(self, formula: Formula) -> Column:
+        """Return the column that a formula of returns is chiefly made of.
+
+        That is its first column by asset, or else its first that is not one of FRED's yields.
+        """
+
+        def precedence(column: Column) -> tuple[bool, bool]:
+            reader = self.readers[column.source]
+            return not reader.per_asset, reader.source.kind == "fred"
+
+        return min(columns_of(formula), key=precedence)
+
+    def describe(self, formula: Formula) -> str:
+        """Name a formula's first column and its file, for a message."""
+        column = columns_of(formula)[0]
+        return f"the column {column.name!r} of {self.readers[column.source].origin}"
+
     def _check_columns(self) -> None:
-        """Name every column that is missing, and not just the first."""
-        recipe, missing = self.recipe, dict[str, str]()
-        texts: dict[str, object] = {"returns.formula": recipe.returns.formula}
-        texts |= {key: getattr(recipe, key) for key in ("risk_free", "market_cap", "category")}
-        for key in ("factors", "instruments", "characteristics", "screens"):
-            labelled = by_label(getattr(recipe, key), recipe.sources)
+        """Refuse formulas that use several missing columns, and name them all at once."""
+        recipe = self.recipe
+        texts = {
+            "returns.formula": recipe.returns.formula,
+            "risk_free": recipe.risk_free,
+            "market_cap": recipe.market_cap,
+            "category": recipe.category,
+        }
+        groups = {
+            "factors": recipe.factors,
+            "instruments": recipe.instruments,
+            "characteristics": recipe.characteristics,
+            "screens": recipe.screens,
+        }
+        for key, formulas in groups.items():
+            labelled = by_label(formulas, recipe.sources)
             texts |= {f"{key}.{name}": text for name, text in labelled.items()}
+        missing: dict[str, str] = {}
         for key, text in texts.items():
             if isinstance(text, str):
                 for name, message in missing_columns(text, key, self._names).items():
@@ -78,10 +136,11 @@ class Definitions:
                 f"{', '.join(missing)}. For the first, {next(iter(missing.values()))}"
             )
 
-    def _panel_factor(self, name: str) -> tuple[Formula | None, Formula | None]:
-        """What the factor sorts on and what it weights by; None for the market and for equal."""
-        options, key = self.recipe.panel_factors[name], f"panel_factors.{name}"
-        sort = weights = None
+    def _panel_factor(self, name: str) -> PanelFactorFormulas:
+        options = self.recipe.panel_factors[name]
+        key = f"panel_factors.{name}"
+        sort = None
+        weights = None
         if options.sort is not None:
             sort = self.characteristics.get(options.sort)
             sort = sort or self._parse(options.sort, f"{key}.sort", per_asset=True)
@@ -89,9 +148,10 @@ class Definitions:
             weights = self.market_cap
         elif options.weights != "equal":
             weights = self._parse(options.weights, f"{key}.weights", per_asset=True)
-        return sort, weights
+        return PanelFactorFormulas(sort, weights)
 
     def _parse(self, text: str, key: str, per_asset: bool) -> Formula:
+        """Parse one formula, which must differ by asset if and only if `per_asset` is set."""
         formula = parse_formula(text, key, self._names)
         if per_asset and not self.is_per_asset(formula):
             raise SettingsError(
@@ -111,11 +171,16 @@ class Definitions:
 
     def _parse_all(self, formulas: Formulas, key: str, per_asset: bool) -> dict[str, Formula]:
         labelled = by_label(formulas, self.recipe.sources)
-        return {n: self._parse(text, f"{key}.{n}", per_asset) for n, text in labelled.items()}
+        return {
+            name: self._parse(text, f"{key}.{name}", per_asset) for name, text in labelled.items()
+        }
 
     def _lag(self, column: Column) -> int:
-        reader, name = self.readers[column.source], column.name
-        lead, shortest = reader.lead(name), reader.shortest_lag(name)
+        """Return a predictor's lag for this column, and refuse one that would show the future."""
+        reader = self.readers[column.source]
+        name = column.name
+        lead = reader.lead(name)
+        shortest = reader.shortest_lag(name)
         lag = reader.by_column(reader.source.lags, "lags").get(name)
         # Whatever the other columns' timing, a month's return is unknown until it ends.
         is_outcome = Column(column.source, name) in self.outcomes
@@ -139,7 +204,9 @@ class Definitions:
         return int(lag)
 
     def _settle_excess(self) -> bool:
-        column, stated = self.returns_column, self.recipe.returns.excess
+        """Return whether the returns are excess returns, as the recipe or the vendor says."""
+        column = self.returns_column
+        stated = self.recipe.returns.excess
         reader = self.readers[column.source]
         known = reader.is_excess(column.name) if self.returns == column else None
         if known is not None and stated not in (None, known):
@@ -158,3 +225,7 @@ class Definitions:
                 "do without."
             )
         return excess
+
+
+def _given(*formulas: Formula | None) -> list[Formula]:
+    return [formula for formula in formulas if formula is not None]

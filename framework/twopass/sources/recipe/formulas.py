@@ -14,11 +14,13 @@ from twopass.sources.files.names import matches
 from twopass.sources.readers.rows import Column
 from twopass.sources.recipe.transforms import OPERATORS, TRANSFORMS, Transform
 
-_MOST_STEPS = 200
+_MOST_PARTS = 200
 
 
 @dataclass(frozen=True)
 class Call:
+    """A transform applied to formulas. `parameter` is its written number of months, or share."""
+
     transform: Transform
     arguments: tuple["Formula", ...]
     parameter: float = 0
@@ -28,6 +30,7 @@ Formula = float | Column | Call
 
 
 def parts_of(formula: Formula) -> Iterator[Formula]:
+    """Yield a formula and every formula within it."""
     yield formula
     if isinstance(formula, Call):
         for argument in formula.arguments:
@@ -35,12 +38,13 @@ def parts_of(formula: Formula) -> Iterator[Formula]:
 
 
 def columns_of(*formulas: Formula) -> list[Column]:
+    """Return the columns that the formulas use, each once and in order of appearance."""
     parts = (part for formula in formulas for part in parts_of(formula))
     return list(dict.fromkeys(part for part in parts if isinstance(part, Column)))
 
 
 def reach(formula: Formula) -> int:
-    """At most how many months the transforms look back."""
+    """Return at most how many months the formula's transforms look back."""
     if not isinstance(formula, Call):
         return 0
     own = int(formula.parameter) if formula.transform.parameter == "months" else 0
@@ -48,7 +52,7 @@ def reach(formula: Formula) -> int:
 
 
 def as_category(formula: Formula) -> Formula:
-    """The formula with its column read as text, if it only passes that column's cells on."""
+    """Return the formula with its column read as text, if it only passes those cells on."""
     if isinstance(formula, Column) and not formula.texts:
         return replace(formula, is_category=True, codes={})
     if isinstance(formula, Call) and formula.transform in (TRANSFORMS["lag"], TRANSFORMS["carry"]):
@@ -62,7 +66,7 @@ def parse_formula(text: str, key: str, names: Mapping[str, Sequence[str]]) -> Fo
 
 
 def missing_columns(text: str, key: str, names: Mapping[str, Sequence[str]]) -> dict[str, str]:
-    """The columns of a formula that no source has, each with a message."""
+    """Return a message for each column of a formula that no source has."""
     parser = _Parser(text, key, names)
     parser.missing = {}
     with suppress(SettingsError):
@@ -71,44 +75,50 @@ def missing_columns(text: str, key: str, names: Mapping[str, Sequence[str]]) -> 
 
 
 class _Parser:
+    """Turns the text of one formula into a tree of columns, numbers and calls."""
+
     def __init__(self, text: str, key: str, names: Mapping[str, Sequence[str]]) -> None:
-        self.text, self.key, self.names = text.strip(), key, names
+        self.text = text.strip()
+        self.key = key
+        self.names = names
+        # The name in backticks that each placeholder stands for.
         self.quoted: dict[str, str] = {}
         # If set, missing columns are collected here, and do not stop the parsing.
         self.missing: dict[str, str] | None = None
 
-    def fail(self, problem: str) -> SettingsError:
+    def error(self, problem: str) -> SettingsError:
         return SettingsError(f"{self.key} = {self.text[:200]!r}: {problem}")
 
     def parse(self) -> Formula:
         if len(self.text) > limits.FORMULA_LENGTH:
-            raise self.fail(f"a formula has at most {limits.FORMULA_LENGTH:,} characters.")
+            raise self.error(f"a formula has at most {limits.FORMULA_LENGTH:,} characters.")
         # A column's name alone needs no quoting, even if it is Mkt-RF or b/m.
         source, _, rest = self.text.partition(".")
         if source in self.names and matches(rest, self.names[source]):
             return self.column(rest, source)
         if any(matches(self.text, names) for names in self.names.values()):
             return self.column(self.text)
-        code = re.sub(r"`([^`]*)`", self.stand_in, self.text.replace("\n", " "))
+        code = re.sub(r"`([^`]*)`", self.replace_quoted, self.text.replace("\n", " "))
         try:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore")
                 tree = ast.parse(code, mode="eval").body
         except (SyntaxError, ValueError, RecursionError, MemoryError):
-            raise self.fail(
+            raise self.error(
                 f"this is neither a column nor a formula. {suggest(self.text, self.every_name())} "
                 "In a formula, put a name with spaces or signs in backticks."
             ) from None
-        if sum(isinstance(node, ast.expr) for node in ast.walk(tree)) > _MOST_STEPS:
-            raise self.fail(f"a formula has at most {_MOST_STEPS} parts.")
+        if sum(isinstance(node, ast.expr) for node in ast.walk(tree)) > _MOST_PARTS:
+            raise self.error(f"a formula has at most {_MOST_PARTS} parts.")
         formula = self.convert(tree)
         if not columns_of(formula):
-            raise self.fail("it uses no column.")
+            raise self.error("it uses no column.")
         if reach(formula) > limits.WINDOW_MONTHS:
-            raise self.fail(f"it looks back more than {limits.WINDOW_MONTHS} months.")
+            raise self.error(f"it looks back more than {limits.WINDOW_MONTHS} months.")
         return formula
 
-    def stand_in(self, found: re.Match[str]) -> str:
+    def replace_quoted(self, found: re.Match[str]) -> str:
+        """Return a placeholder that Python can parse, for a name in backticks."""
         name = f"_quoted_{len(self.quoted)}_"
         self.quoted[name] = found[1]
         return name
@@ -117,18 +127,27 @@ class _Parser:
         return [name for names in self.names.values() for name in names]
 
     def column(self, name: str, source: str | None = None) -> Column:
+        """Return the one column that a name means, in `source` or else in any source."""
         name = self.quoted.get(name, name)
         if source is not None and source not in self.names:
-            raise self.fail(f"there is no source {source!r}. {suggest(source, self.names)}")
+            raise self.error(f"there is no source {source!r}. {suggest(source, self.names)}")
         sources = list(self.names) if source is None else [source]
-        found = [Column(s, n) for s in sources for n in dict.fromkeys(matches(name, self.names[s]))]
+        found = [
+            Column(candidate, spelling)
+            for candidate in sources
+            for spelling in dict.fromkeys(matches(name, self.names[candidate]))
+        ]
         if len(found) > 1:
-            raise self.fail(f"{name!r} could be {' or '.join(map(str, found))}. Write one of them.")
+            raise self.error(
+                f"{name!r} could be {' or '.join(map(str, found))}. Write one of them."
+            )
         if not found:
-            known = [n for s in sources for n in self.names[s]]
-            signed = [n for n in known if not n.isidentifier() and n in self.text]
-            hint = f"Write `{signed[0]}` in backticks." if signed else suggest(name, known)
-            error = self.fail(f"there is no column {name!r} in {' or '.join(sources)}. {hint}")
+            known = [column for candidate in sources for column in self.names[candidate]]
+            unquoted = [
+                column for column in known if not column.isidentifier() and column in self.text
+            ]
+            hint = f"Write `{unquoted[0]}` in backticks." if unquoted else suggest(name, known)
+            error = self.error(f"there is no column {name!r} in {' or '.join(sources)}. {hint}")
             if self.missing is None:
                 raise error
             self.missing.setdefault(name if source is None else f"{source}.{name}", str(error))
@@ -136,6 +155,7 @@ class _Parser:
         return found[0]
 
     def convert(self, node: ast.expr) -> Formula:
+        """Return the formula for a node of Python's syntax tree, and refuse any other syntax."""
         match node:
             case ast.Constant(value=int() | float() as value) if abs(value) < 1e300:
                 return float(value)
@@ -154,44 +174,58 @@ class _Parser:
                 return _chain("And", [self.compare(*step) for step in steps])
             case ast.Call(func=ast.Name(id=name), args=arguments, keywords=[]):
                 return self.call(name, arguments)
-        raise self.fail(
+        raise self.error(
             f"{ast.unparse(node)!r} is not allowed. Use columns, numbers, + - * / **, "
             "comparisons, in, and, or, not, and the named transforms."
         )
 
     def compare(self, left: ast.expr, op: ast.cmpop, right: ast.expr) -> Formula:
-        name, subject = type(op).__name__, self.convert(left)
-        is_list = name in ("In", "NotIn") and isinstance(right, ast.Tuple | ast.List)
-        options: list[ast.expr] = right.elts if is_list else [right]  # type: ignore[attr-defined]
-        texts = [o.value for o in options if isinstance(o, ast.Constant) and type(o.value) is str]
-        is_match = options and (is_list or name in ("Eq", "NotEq"))
-        if is_match and len(texts) == len(options) and isinstance(subject, Column):
+        """Return the formula for one comparison, which may be with text or with a list."""
+        name = type(op).__name__
+        subject = self.convert(left)
+        # The values of which the subject must equal one. An order such as < has none.
+        options: list[ast.expr] = []
+        if name in ("In", "NotIn") and isinstance(right, ast.Tuple | ast.List):
+            options = right.elts
+        elif name in ("Eq", "NotEq"):
+            options = [right]
+        texts = [
+            option.value
+            for option in options
+            if isinstance(option, ast.Constant) and isinstance(option.value, str)
+        ]
+        if options and len(texts) == len(options) and isinstance(subject, Column):
             found: Formula = Column(subject.source, subject.name, tuple(texts))
-        elif is_match:
-            found = _chain("Or", [_apply("Eq", subject, self.convert(o)) for o in options])
+        elif options:
+            found = _chain(
+                "Or", [_apply("Eq", subject, self.convert(option)) for option in options]
+            )
         elif name in OPERATORS:
             return _apply(name, subject, self.convert(right))
         else:
-            raise self.fail("compare with < <= > >= == !=, or with a list, as in `x in [1, 2]`.")
+            raise self.error("compare with < <= > >= == !=, or with a list, as in `x in [1, 2]`.")
         return _apply("Not", found) if name.startswith("Not") else found
 
     def call(self, name: str, arguments: list[ast.expr]) -> Formula:
+        """Return the formula for a named transform, after checking its arguments."""
         if name not in TRANSFORMS:
-            raise self.fail(f"there is no transform {name!r}. {suggest(name, TRANSFORMS)}")
+            raise self.error(f"there is no transform {name!r}. {suggest(name, TRANSFORMS)}")
         transform = TRANSFORMS[name]
-        expected = ["x", "y"][: transform.arity] + [p for p in [transform.parameter] if p]
+        expected = ["x", "y"][: transform.arity]
+        if transform.parameter is not None:
+            expected.append(transform.parameter)
         if len(arguments) != len(expected):
-            raise self.fail(f"write {name}({', '.join(expected)}).")
+            raise self.error(f"write {name}({', '.join(expected)}).")
         values = tuple(self.convert(argument) for argument in arguments)
         if transform.parameter is None:
             return Call(transform, values)
         number = values[-1]
         if transform.parameter == "months":
             if not (isinstance(number, float) and number.is_integer() and number >= 1):
-                raise self.fail(f"{name} takes a whole number of months, 1 or more.")
+                raise self.error(f"{name} takes a whole number of months, 1 or more.")
             return Call(transform, values[:-1], int(number))
         if not (isinstance(number, float) and 0 <= number <= 1):
-            raise self.fail(f"{name} takes a share between 0 and 1.")
+            raise self.error(f"{name} takes a share between 0 and 1.")
         return Call(transform, values[:-1], number)
 
 
@@ -200,4 +234,5 @@ def _apply(operator: str, *arguments: Formula) -> Formula:
 
 
 def _chain(operator: str, terms: list[Formula]) -> Formula:
+    """Join the terms with a binary operator, from the left."""
     return reduce(lambda a, b: _apply(operator, a, b), terms)

@@ -15,10 +15,11 @@ from twopass.sources.readers.source import Source
 
 
 def _check_month(value: object) -> str:
-    """A month as YYYY-MM, from such text, or from any date, period or timestamp in it."""
+    """Return a month as YYYY-MM, from such text or from any date or period within it."""
     if isinstance(value, pd.Period) and value.asfreq("M", "start") == value.asfreq("M", "end"):
         value = value.start_time
     text = str(value) if isinstance(value, str | datetime.date | np.datetime64) else repr(value)
+    # Drop the day and the time that may follow YYYY-MM.
     text = re.sub(r"(?<=^.{7})-[0-3][0-9]([ T][0-9].*)?$", "", text)
     if not re.fullmatch(r"[0-9]{4}-(0[1-9]|1[0-2])", text):
         raise ValueError(f'write a month as "1963-07", not {text!r}.')
@@ -71,7 +72,7 @@ class Ranks(Settings):
 
 
 class Recipe(Settings):
-    """All that turns a set of files into a panel."""
+    """All the keys that turn a set of files into a panel. `docs/recipes.md` explains each."""
 
     title: str = ""
     caveat: str = ""
@@ -103,26 +104,27 @@ class Recipe(Settings):
         for name in self.sources:
             if not name.isidentifier():
                 raise ValueError(f"name the source {name!r} with letters, digits and _ only.")
-        for key, limit in (
-            ("factors", limits.FACTORS),
-            ("instruments", limits.INSTRUMENTS),
-            ("characteristics", limits.CHARACTERISTICS),
-        ):
-            formulas = getattr(self, key)
-            if len(formulas) > limit:
-                raise ValueError(f"{len(formulas):,} {key} are over the limit of {limit}.")
-            if len(by_label(formulas, self.sources)) < len(formulas):
-                raise ValueError(f"{key} holds a name twice. Write it as a table, with new names.")
+        self._check_formulas("factors", self.factors, limits.FACTORS)
+        self._check_formulas("instruments", self.instruments, limits.INSTRUMENTS)
+        self._check_formulas("characteristics", self.characteristics, limits.CHARACTERISTICS)
         return self
+
+    def _check_formulas(self, key: str, formulas: Formulas, limit: int) -> None:
+        if len(formulas) > limit:
+            raise ValueError(f"{len(formulas):,} {key} are over the limit of {limit}.")
+        if len(by_label(formulas, self.sources)) < len(formulas):
+            raise ValueError(f"{key} holds a name twice. Write it as a table, with new names.")
 
 
 def by_label(formulas: Formulas, sources: Mapping[str, Source]) -> dict[str, str]:
-    """Formulas by their label in the panel. In a list, "ff.SMB" is labelled SMB."""
+    """Return the formulas by their labels in the panel. In a list, "ff.SMB" is labelled SMB."""
     if isinstance(formulas, dict):
         return formulas
     labelled = {}
     for text in formulas:
         source, _, rest = text.partition(".")
         label = rest if source in sources and rest else text
-        labelled[label.strip("`") if re.fullmatch("`[^`]*`", label) else label] = text
+        if re.fullmatch("`[^`]*`", label):
+            label = label.strip("`")
+        labelled[label] = text
     return labelled

@@ -5,13 +5,23 @@ from importlib import resources
 from twopass.errors import SettingsError, suggest
 
 # These need no published factors or instruments, which the others share.
-_WHOLE = ("prices", "campaign")
-_WITH_FACTORS = ("french", "long", "wide", "fred", "crsp-compustat", "osap", "gkx", "jkp", "fnw")
-TEMPLATE_KINDS = _WITH_FACTORS + _WHOLE
+_COMPLETE_FILES = ("prices", "campaign")
+_WITH_SHARED_FACTORS = (
+    "french",
+    "long",
+    "wide",
+    "fred",
+    "crsp-compustat",
+    "osap",
+    "gkx",
+    "jkp",
+    "fnw",
+)
+TEMPLATE_KINDS = _WITH_SHARED_FACTORS + _COMPLETE_FILES
 
 
 def recipe_template(kind: str) -> str:
-    """The text of a commented recipe or campaign, to save as a TOML file and adapt.
+    """Return the text of a commented recipe or campaign, to save as a TOML file and adapt.
 
     Args:
         kind: "prices" for daily prices; "french", "long", "wide", "fred", "crsp-compustat",
@@ -24,5 +34,5 @@ def recipe_template(kind: str) -> str:
     if kind not in TEMPLATE_KINDS:
         raise SettingsError(f"There is no template {kind!r}. {suggest(kind, TEMPLATE_KINDS)}")
     folder = resources.files(__name__)
-    parts = (kind,) if kind in _WHOLE else ("_head", kind, "_factors")
+    parts = (kind,) if kind in _COMPLETE_FILES else ("_head", kind, "_factors")
     return "\n".join((folder / f"{part}.toml").read_text("utf-8") for part in parts)
