@@ -9,11 +9,11 @@ import pytest
 import zarr
 
 import twopass
-from twopass.storage import medium, s3
-from twopass.storage.disk import Disk
-from twopass.storage.remote import Remote
+from twopass.storage import access, s3_backend
+from twopass.storage.disk_backend import DiskBackend
+from twopass.storage.fsspec_backend import FsspecBackend
 
-READS = ("kind", "names", "files", "read", "read_stamped")
+READS = ("kind", "names", "files", "read", "read_tagged")
 CHANGES = ("write", "transfer", "delete", "prune", "flush")
 S3_CHANGES = ("put_object", "copy_object", "delete_objects")
 
@@ -64,13 +64,14 @@ def failing(fault):
             fault.written.setdefault(options["Key"], len(fault.calls))
         return checked(lambda: send(operation, *arguments, **options), operation in S3_CHANGES)()
 
-    send = s3._request
+    send = s3_backend._request
     with pytest.MonkeyPatch.context() as patch, zarr.config.set({"async.concurrency": 1}):
-        patch.setattr(medium, "REQUESTS_AT_ONCE", 1)  # so that the calls keep their order
-        patch.setattr(s3, "_request", request)
-        for kind in (Disk, Remote):
-            for name in filter(vars(kind).__contains__, (*READS, *CHANGES)):
-                patch.setattr(kind, name, checked(getattr(kind, name), name in CHANGES))
+        patch.setattr(access, "REQUESTS_AT_ONCE", 1)  # so that the calls keep their order
+        patch.setattr(s3_backend, "_request", request)
+        for backend in (DiskBackend, FsspecBackend):
+            for name, method in list(vars(backend).items()):
+                if name in READS or name in CHANGES:
+                    patch.setattr(backend, name, checked(method, name in CHANGES))
         yield
 
 

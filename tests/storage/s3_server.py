@@ -13,7 +13,7 @@ from contextlib import contextmanager
 import pytest
 
 from tests.processes import background, free_port, wait_until
-from twopass.storage import medium, s3
+from twopass.storage import access, s3_backend
 
 
 @contextmanager
@@ -74,7 +74,7 @@ def moto_in_process():
         found = Key and model.get_object(Bucket, Key)
         tag = found.etag if found else None
         if options.get("IfMatch", tag) != tag or ("IfNoneMatch" in options and found):
-            raise s3._Refused({"Code": "PreconditionFailed"})
+            raise s3_backend._ErrorReply({"Code": "PreconditionFailed"})
         match operation:
             case "get_object" | "head_object":
                 return found and {"Body": found.value, "ETag": tag}
@@ -97,7 +97,7 @@ def moto_in_process():
         return {}
 
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(s3, "_request", request)
-        patch.setattr(s3, "_filesystem", None)  # so that no request can leave the process
-        patch.setattr(medium, "REQUESTS_AT_ONCE", 1)
+        patch.setattr(s3_backend, "_request", request)
+        patch.setattr(s3_backend, "_filesystem", None)  # so that no request can leave the process
+        patch.setattr(access, "REQUESTS_AT_ONCE", 1)
         yield

@@ -8,7 +8,7 @@ import pytest
 import twopass
 from tests.helpers import SPLIT, small_panel
 from twopass.storage import Location, redacted
-from twopass.storage.remote import Remote
+from twopass.storage.fsspec_backend import FsspecBackend
 
 
 @pytest.mark.parametrize(
@@ -44,11 +44,11 @@ def test_secrets_of_the_environment_and_of_fsspec_are_hidden(monkeypatch):
 
 
 def test_a_servers_own_words_are_cleaned_too(monkeypatch):
-    def refuse(medium, url):
+    def refuse(backend, url):
         raise RuntimeError(f"{url} refused the password {password}")
 
     password = "hunter2"
-    monkeypatch.setattr(Remote, "locate", refuse)
+    monkeypatch.setattr(FsspecBackend, "locate", refuse)
     url = f"memory://ann:{password}@host/run"
     with pytest.raises(twopass.StorageError, match="refused the password") as caught:
         twopass.open_run(url)

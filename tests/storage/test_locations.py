@@ -9,8 +9,8 @@ import pytest
 
 import twopass
 from tests.storage.faults import contents
-from twopass.storage import AccessError, Location, disk
-from twopass.storage.remote import Remote
+from twopass.storage import AccessError, Location, disk_backend
+from twopass.storage.fsspec_backend import FsspecBackend
 
 
 @pytest.mark.parametrize("name", ["run[1]", "run*", "run?", "run[0-9]", "run", "**"])
@@ -46,7 +46,7 @@ def test_a_delete_follows_no_link(tmp_path):
 @pytest.mark.parametrize("name", ["run", "run/a/b"])
 def test_a_delete_that_did_not_happen_is_an_error(root, name, monkeypatch):
     (root / "run/a/b").write("")
-    monkeypatch.setattr(Remote, "delete", lambda *arguments: None)
+    monkeypatch.setattr(FsspecBackend, "delete", lambda *arguments: None)
     with pytest.raises(AccessError, match="b is still there"):
         (root / name).remove()
 
@@ -73,7 +73,7 @@ def test_a_file_that_windows_holds_open_is_replaced_once_it_is_closed(tmp_path, 
     file = Location.of(tmp_path / "metrics.csv")
     file.write("first")
     refusals[0] = 1000
-    monkeypatch.setattr(disk, "_PATIENCE_SECONDS", 0.02)
+    monkeypatch.setattr(disk_backend, "_PATIENCE_SECONDS", 0.02)
     with pytest.raises(AccessError, match="metrics.csv: Access is denied"):
         file.write("second")
     assert contents(file.parent) == {"metrics.csv": b"first"}

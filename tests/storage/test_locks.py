@@ -8,13 +8,13 @@ import pickle
 import socket
 import time
 
-import numpy as np
 import pytest
-import zarr
+import xarray as xr
 
 import twopass
 from tests.storage.faults import contents
-from twopass.storage import Location, lock, locked
+from twopass.storage import Location, access, lock, locked
+from twopass.storage.datasets import write_labelled
 
 
 @pytest.fixture(params=[errno.ENOSYS, errno.ENOLCK])
@@ -82,7 +82,7 @@ def test_without_flock_a_dead_holder_lapses(folder_without_flock):
 def test_a_claim_is_renewed(root, monkeypatch):
     monkeypatch.setattr(lock, "_RENEW_SECONDS", 0.01)
     with locked(root):
-        stamp = lambda: lock.call("read_stamped", (root / ".lock").url)  # noqa: E731
+        stamp = lambda: access.read_tagged((root / ".lock").url)  # noqa: E731
         first = stamp()
         while stamp() == first:
             time.sleep(0.01)
@@ -93,9 +93,6 @@ def test_a_holder_that_lost_its_lock_changes_nothing(root, monkeypatch):
     monkeypatch.setattr(lock, "_RENEW_SECONDS", 0.01)
     with pytest.raises(twopass.StorageError, match="lock on .* was lost"), locked(root):
         (root / "a").write("theirs")
-        array = zarr.create_array(
-            (root / "z").zarr_store(read_only=False), shape=(2,), dtype="f8", zarr_format=2
-        )
         on_a_worker = pickle.loads(pickle.dumps(root))
         monkeypatch.setattr(lock._Lease, "_renew", lambda lease: None)  # suspended
         time.sleep(0.03)
@@ -106,7 +103,7 @@ def test_a_holder_that_lost_its_lock_changes_nothing(root, monkeypatch):
             lambda: (Location(root.url) / "b").write("mine"),
             lambda: (root / "a").remove(),
             lambda: (root / "a").move_to(root / "b"),
-            lambda: array.__setitem__(..., np.ones(2)),
+            lambda: write_labelled(xr.Dataset({"ones": ("time", [1.0, 1.0])}), root / "z"),
         ):
             with pytest.raises(twopass.StorageError, match="was lost"):
                 change()

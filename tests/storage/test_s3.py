@@ -20,8 +20,7 @@ from tests.helpers import FIXTURES, SPLIT, assert_same_results, cli
 from tests.processes import background
 from tests.storage.faults import contents
 from tests.storage.s3_server import moto, s3_at
-from twopass.storage import Location, lock, locked
-from twopass.storage import s3 as medium
+from twopass.storage import Location, access, lock, locked, s3_backend
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore")]
 
@@ -118,17 +117,16 @@ def test_of_writers_that_all_find_the_folder_free_one_gets_it(s3, lapsed, monkey
     folder = BUCKET / f"race-{lapsed}"
     if lapsed:
         (folder / ".lock").write(json.dumps({"host": "other", "renewed": 0}))
-    together, in_turn, take = threading.Barrier(4, timeout=60), threading.Lock(), lock.call
+    together = threading.Barrier(4, timeout=60)
+    in_turn = threading.Lock()
+    write_if = access.write_if
 
-    def call(method, *arguments):
-        if method != "write_if":
-            return take(method, *arguments)
+    def write_together(url, content, tag):
         together.wait()
         with in_turn:  # S3 judges a condition and writes in one step; moto takes two
-            take(method, *arguments)
+            write_if(url, content, tag)
             holders.append((folder / ".lock").read())
         together.wait()
-        return None
 
     def compete(_):
         try:
@@ -138,7 +136,7 @@ def test_of_writers_that_all_find_the_folder_free_one_gets_it(s3, lapsed, monkey
             return False
 
     holders = []
-    monkeypatch.setattr(lock, "call", call)
+    monkeypatch.setattr(access, "write_if", write_together)
     with ThreadPoolExecutor(4) as pool:
         assert sum(pool.map(compete, range(4))) == 1
     assert len(holders) == 4 and len(set(holders)) == 1
@@ -148,11 +146,11 @@ def test_of_writers_that_all_find_the_folder_free_one_gets_it(s3, lapsed, monkey
 def test_a_server_that_cannot_judge_conditions_is_locked_all_the_same(s3, code, monkeypatch):
     def request(operation, *expected, **arguments):
         if {"IfMatch", "IfNoneMatch"} & set(arguments):
-            raise medium._Refused({"Code": code, "Message": ""})
+            raise s3_backend._ErrorReply({"Code": code, "Message": ""})
         return send(operation, *expected, **arguments)
 
-    send, folder = medium._request, BUCKET / code
-    monkeypatch.setattr(medium, "_request", request)
+    send, folder = s3_backend._request, BUCKET / code
+    monkeypatch.setattr(s3_backend, "_request", request)
     for _ in ("absent", "lapsed"):
         with locked(folder), pytest.raises(twopass.StorageError, match="in use"), locked(folder):
             pass
@@ -219,6 +217,28 @@ def test_a_server_that_refuses(panel, status, code, cause):
         for operation in operations(panel, "s3://bucket/place"):
             assert_refused(operation, cause)
         server.shutdown()
+
+
+@pytest.mark.parametrize("breaks", [1, 2])
+def test_content_that_breaks_off_is_asked_for_again_and_never_returned_in_part(breaks):
+    requests = []
+
+    class Breaking(BaseHTTPRequestHandler):
+        def do_GET(self):
+            requests.append(self.path)
+            self.send_response(200)
+            self.send_header("Content-Length", "10")
+            self.end_headers()
+            self.wfile.write(b"01234" if len(requests) <= breaks else b"0123456789")
+
+    with ThreadingHTTPServer(("127.0.0.1", 0), Breaking) as server, s3_at(server.server_port):
+        threading.Thread(target=server.serve_forever, daemon=True).start()
+        if breaks == 1:
+            assert (BUCKET / "file").read() == b"0123456789"
+        else:
+            assert_refused((BUCKET / "file").read, "Cannot read s3://bucket/file")
+        server.shutdown()
+    assert len(requests) == 2
 
 
 def test_an_endpoint_that_is_closed_or_silent(monkeypatch):

@@ -1,7 +1,7 @@
-"""Float arrays in Zarr's format 2, a chunk at a time.
+"""A run folder's Zarr arrays, which all hold doubles and are read and written a chunk at a time.
 
-A run reads and writes thousands of small chunks, each of them whole. Going through Zarr's
-asynchronous arrays would cost several times as much as the files themselves.
+In each function `array` is the array's folder, `chunks` is the shape of one chunk, and `index` is
+a chunk's position along each dimension.
 """
 
 import json
@@ -11,18 +11,25 @@ from typing import Any
 import numpy as np
 
 from twopass.storage import Location
-from twopass.storage.datasets import COMPRESSOR, ZARR_FORMAT, encode_chunk
+from twopass.storage.chunks import COMPRESSOR, ZARR_FORMAT, decode_chunk, encode_chunk
+from twopass.storage.zarr_names import chunk_name
+
+_DTYPE = "<f8"
 
 
 def write_metadata(
     array: Location, shape: Sequence[int], chunks: Sequence[int], attributes: Mapping[str, Any]
 ) -> None:
-    """It touches no chunk: other workers may be writing theirs."""
+    """Write the files that describe an array.
+
+    Unlike Zarr's own `create_array`, this touches no chunk, since other workers may be writing
+    theirs.
+    """
     description = {
         "zarr_format": ZARR_FORMAT,
         "shape": list(shape),
         "chunks": list(chunks),
-        "dtype": "<f8",
+        "dtype": _DTYPE,
         "fill_value": "NaN",
         "order": "C",
         "filters": None,
@@ -35,10 +42,11 @@ def write_metadata(
 def write_chunk(
     array: Location, index: Sequence[int], values: np.ndarray, chunks: Sequence[int]
 ) -> None:
-    content = encode_chunk(values.astype("<f8", copy=False), tuple(chunks))
-    (array / ".".join(map(str, index))).write(content)
+    """Write one chunk. At the array's edge, `values` may be smaller than `chunks`."""
+    content = encode_chunk(values.astype(_DTYPE, copy=False), chunks)
+    (array / chunk_name(index)).write(content)
 
 
 def read_chunk(array: Location, index: Sequence[int], chunks: Sequence[int]) -> np.ndarray:
-    content = COMPRESSOR.decode((array / ".".join(map(str, index))).read())
-    return np.frombuffer(content, dtype="<f8").reshape(chunks)
+    """Read one chunk at its full shape, with NaN beyond the array's edge."""
+    return decode_chunk((array / chunk_name(index)).read(), chunks, _DTYPE)

@@ -3,39 +3,61 @@
 import json
 import uuid
 from collections.abc import Mapping
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import xarray as xr
 import zarr
-from numcodecs import Zstd
 
 from twopass.errors import StorageError
+from twopass.storage.chunks import COMPRESSOR, ZARR_FORMAT
 from twopass.storage.faults import reading
 from twopass.storage.location import Location
-from twopass.storage.replace import is_zarr_file
+from twopass.storage.zarr_names import is_zarr_file
 
-# Zarr's format 2 stores text labels and consolidated metadata without warnings, in every release.
-ZARR_FORMAT = 2
-COMPRESSOR = Zstd(level=1, checksum=True)
-_GROUP = json.dumps({"zarr_format": ZARR_FORMAT})
 _LONGEST_PADDED_LABEL = 1000
 
 
+@dataclass(frozen=True)
+class MemoryGroup:
+    """A Zarr group that is put together in memory, before its files are written to a store.
+
+    Attributes:
+        group: The `zarr.Group`, to which arrays and attributes may still be added.
+        buffers: The dict in which Zarr keeps the group's files, by name.
+    """
+
+    group: Any
+    buffers: dict[str, Any]
+
+    def files(self) -> dict[str, bytes]:
+        """Return the present content of each of the group's files, by name."""
+        return {name: buffer.to_bytes() for name, buffer in self.buffers.items()}
+
+
 def read_metadata(store: Location) -> dict[str, Any]:
-    """The metadata of a group and of the arrays directly in it, by file name."""
-    arrays = [name for name in store.names() if "." not in name]
-    names = [f"{array}/{file}" for array in arrays for file in (".zarray", ".zattrs")]
+    """Return the parsed metadata of a group and of the arrays directly in it, by file name."""
+    folders = [name for name in store.names() if "." not in name]
+    names = [f"{folder}/{file}" for folder in folders for file in (".zarray", ".zattrs")]
     with reading(store):
         files = store.read_files([".zgroup", ".zattrs", *names])
         if ".zgroup" not in files:
             raise StorageError(f"{store} is missing or damaged: it holds no Zarr group.")
-        kept = (k for k in files if "/" not in k or f"{k.partition('/')[0]}/.zarray" in files)
-        return {name: json.loads(files[name]) for name in kept}
+        for folder in folders:
+            if f"{folder}/.zarray" not in files:  # a subgroup, or a user's own folder
+                files.pop(f"{folder}/.zattrs", None)
+        return {name: json.loads(content) for name, content in files.items()}
 
 
 def open_labelled(store: Location, *, chunks: Any, metadata: Mapping[str, Any]) -> xr.Dataset:
-    """A lazy dataset with the arrays of `metadata`, which never invents a chunk."""
+    """Open the arrays that `metadata` describes as a lazy dataset, which never invents a chunk.
+
+    Args:
+        store: The group's folder.
+        chunks: As for `xarray.open_dataset`: None for no Dask, and `{}` for the store's chunks.
+        metadata: The result of `read_metadata`, or a part of it.
+    """
     # As one file, so that Zarr lists nothing and meets no file that a user saved in the store.
     files = {name: metadata[name] for name in metadata if "/" not in name}
     files[".zmetadata"] = _consolidated(metadata)
@@ -49,16 +71,20 @@ def open_labelled(store: Location, *, chunks: Any, metadata: Mapping[str, Any]) 
     )
 
 
-def in_memory(dataset: xr.Dataset) -> tuple[Any, dict[str, Any]]:
-    """A small dataset as a Zarr group in memory, and the dict that holds the group's files.
+def in_memory(dataset: xr.Dataset) -> MemoryGroup:
+    """Write a small dataset to a Zarr group in memory.
 
-    Its attribute `twopass_id` tells it from every other version of the store.
+    The group gets a new attribute `twopass_id`, which tells it from every other version of a store.
     """
-    labels = {name: _as_text(dataset[name].values) for name in dataset.indexes}
-    dataset = dataset.assign_coords({k: v for k, v in labels.items() if v is not None})
-    files: dict[str, Any] = {}
-    store = zarr.storage.MemoryStore(files)
-    dataset.assign_attrs(twopass_id=uuid.uuid4().hex).to_zarr(
+    text_labels = {
+        name: _at_one_width(dataset[name].values)
+        for name in dataset.indexes
+        if _is_text(dataset[name].values)
+    }
+    dataset = dataset.assign_coords(text_labels).assign_attrs(twopass_id=uuid.uuid4().hex)
+    buffers: dict[str, Any] = {}
+    store = zarr.storage.MemoryStore(buffers)
+    dataset.to_zarr(
         store,
         mode="w",
         zarr_format=ZARR_FORMAT,
@@ -66,16 +92,15 @@ def in_memory(dataset: xr.Dataset) -> tuple[Any, dict[str, Any]]:
         encoding={name: {"compressors": (COMPRESSOR,)} for name in dataset.variables},
         write_empty_chunks=True,
     )
-    return _open_group(store), files
+    group = zarr.open_group(store, mode="r+", zarr_format=ZARR_FORMAT, use_consolidated=False)
+    return MemoryGroup(group, buffers)
 
 
-def write_labelled(dataset: xr.Dataset, location: Location) -> Any:
-    """Start a store with a small dataset, in place of an old one, and return its Zarr group."""
-    files = in_memory(dataset)[1]
-    old = [name for name in location.files() if is_zarr_file(name)]
-    location.remove_files(old)
-    location.write_files({name: content.to_bytes() for name, content in files.items()})
-    return _open_group(location.zarr_store(read_only=False))
+def write_labelled(dataset: xr.Dataset, location: Location) -> None:
+    """Write a small dataset as a store, in place of any old one. A user's own files there stay."""
+    files = in_memory(dataset).files()
+    location.remove_files(name for name in location.files() if is_zarr_file(name))
+    location.write_files(files)
 
 
 def consolidate(store: Location) -> None:
@@ -85,13 +110,17 @@ def consolidate(store: Location) -> None:
 
 def mark_as_group(location: Location) -> None:
     """Make a folder a Zarr group, and leave what it holds alone."""
-    (location / ".zgroup").write(_GROUP)
+    (location / ".zgroup").write(json.dumps({"zarr_format": ZARR_FORMAT}))
 
 
 def create_array(
     group: Any, name: str, sizes: dict[str, int], chunks: dict[str, int], dtype: Any = np.float64
 ) -> Any:
-    """An empty array that xarray can read, and whose every chunk gets written."""
+    """Add an array that xarray can read to a Zarr group. `encode_chunk` makes its chunks.
+
+    `sizes` and `chunks` give the lengths of the array and of a chunk, by dimension. A dimension
+    that `chunks` leaves out is not divided.
+    """
     return group.create_array(
         name,
         shape=tuple(sizes.values()),
@@ -104,30 +133,17 @@ def create_array(
     )
 
 
-def encode_chunk(values: np.ndarray, shape: tuple[int, ...]) -> bytes:
-    """The file of a chunk with this shape, in an array from `create_array`.
-
-    At the array's edge, `values` may be smaller than the chunk.
-    """
-    if values.shape != shape:
-        whole = np.full(shape, np.nan if values.dtype.kind == "f" else 0, values.dtype)
-        whole[tuple(map(slice, values.shape))] = values
-        values = whole
-    return bytes(COMPRESSOR.encode(np.ascontiguousarray(values)))
-
-
 def _consolidated(metadata: Mapping[str, Any]) -> dict[str, Any]:
     return {"zarr_consolidated_format": 1, "metadata": metadata}
 
 
-def _open_group(store: Any) -> Any:
-    return zarr.open_group(store, mode="r+", zarr_format=ZARR_FORMAT, use_consolidated=False)
+def _is_text(labels: np.ndarray) -> bool:
+    """Tell whether these are text labels in a type that lets their widths vary."""
+    return labels.dtype.kind in "OT" and all(isinstance(label, str) for label in labels)
 
 
-def _as_text(labels: np.ndarray) -> np.ndarray | None:
-    """Text labels at one width: xarray cannot write again what it read at varying widths."""
-    if labels.dtype.kind not in "OT" or not all(isinstance(label, str) for label in labels):
-        return None
+def _at_one_width(labels: np.ndarray) -> np.ndarray:
+    """Pad text labels to one width: xarray cannot write again what it read at varying widths."""
     if any(len(label) > _LONGEST_PADDED_LABEL or label.endswith("\0") for label in labels):
         return labels.astype(object)  # NumPy would pad all to the longest, and drop a last zero
     return np.array(labels.tolist(), dtype=str)

@@ -1,23 +1,29 @@
 """A place on a disk or behind an fsspec URL, and all that can be done to it."""
 
 import os
-import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 from twopass.errors import StorageError
-from twopass.storage.faults import AbsentError, AccessError, redacted
-from twopass.storage.guards import HELD, Claim, Version
-from twopass.storage.medium import REQUESTS_AT_ONCE, call, for_each, is_local, medium_of
+from twopass.storage import access
+from twopass.storage.access import REQUESTS_AT_ONCE
+from twopass.storage.claim import Claim, check_before_change, claim_around
+from twopass.storage.faults import AbsentError, AccessError
+from twopass.storage.redaction import redacted
+from twopass.storage.store_version import StoreVersion
+from twopass.storage.zarr_names import is_chunk_name
 
 PathLike = str | os.PathLike[str]
 
 
 @dataclass(frozen=True, repr=False)
 class Location:
-    """An absolute path or a URL, which therefore means the same on every worker.
+    """A file or folder, named by an absolute path or a URL that means the same on every worker.
+
+    As with a `Path`, `folder / name` is a location inside the folder.
 
     Attributes:
         url: The path or URL. `str()` gives it without credentials, for messages.
@@ -26,15 +32,19 @@ class Location:
     """
 
     url: str
-    version: Version | None = field(default=None, kw_only=True)
+    version: StoreVersion | None = field(default=None, kw_only=True)
     claim: Claim | None = field(default=None, kw_only=True)
 
     @classmethod
     def of(cls, path: "PathLike | Location", *, relative_to: Path | None = None) -> "Location":
+        """Return the location that a user's path or URL names.
+
+        A relative path starts from `relative_to`, or else from the working directory.
+        """
         if isinstance(path, Location):
             return path
         text = os.fspath(path).removeprefix("file://")
-        if not is_local(text):
+        if not access.is_local(text):
             return cls(text.rstrip("/"))
         return cls(os.path.abspath((relative_to or Path()) / os.path.expanduser(text)))
 
@@ -45,17 +55,17 @@ class Location:
         return f"Location({str(self)!r})"
 
     def __truediv__(self, name: str) -> "Location":
-        if {"", ".."} & set(name.replace(os.sep, "/").split("/")) or os.path.isabs(name):
-            raise StorageError(f"{name!r} does not name anything inside {self}.")
+        self._check_is_inside(name)
         url = os.path.join(self.url, name) if self.is_local else f"{self.url}/{name}"
         return Location(url, version=self.version, claim=self.claim)
 
     def __getstate__(self) -> dict[str, Any]:
+        # A pickled location takes the claim along, so that the worker which receives it checks too.
         return vars(self.under_lock())
 
     @property
     def is_local(self) -> bool:
-        return is_local(self.url)
+        return access.is_local(self.url)
 
     @property
     def name(self) -> str:
@@ -66,64 +76,78 @@ class Location:
         return Location(os.path.dirname(self.url), claim=self.claim)
 
     def under_lock(self) -> "Location":
-        """This place, tied to the lock that this process holds on a folder around it, if any."""
-        claim = self._claim()
+        """Return this location, tied to any lock that this process holds on a folder around it."""
+        claim = self._claim_to_check()
         return self if claim is self.claim else replace(self, claim=claim)
 
     def exists(self) -> bool:
-        return any(call("kind", url) for url in self._places())
+        return any(access.kind(url) is not None for url in self._places())
 
     def is_file(self) -> bool:
-        return any(call("kind", url) == "file" for url in self._places())
+        return any(access.kind(url) == "file" for url in self._places())
 
     def is_link(self) -> bool:
         return self.is_local and os.path.islink(self.url)
 
     def names(self) -> list[str]:
-        """What the folder holds; nothing if it is absent."""
-        return sorted({name for url in self._places() for name in call("names", url)})
+        """List the files and folders directly in this folder. An absent folder has none."""
+        return sorted({name for url in self._places() for name in access.names(url)})
 
     def files(self) -> dict[str, int]:
-        """The size in bytes of each file under the folder, by its relative name."""
-        return dict(call("files", self.url))
+        """Return the size in bytes of each file under this folder, by its relative name."""
+        return access.files(self.url)
 
     def chunk_bytes(self) -> int:
-        """The size of a Zarr array's chunks together."""
-        return sum(size for name, size in self.files().items() if re.fullmatch(r"[\d.]+", name))
+        """Return the total size of the chunks of the Zarr array in this folder."""
+        return sum(size for name, size in self.files().items() if is_chunk_name(name))
 
     def read(self) -> bytes:
-        """The file's content. Its absence is both a `StorageError` and a `FileNotFoundError`."""
-        if (content := self.read_if_present()) is None:
+        """Return the file's content.
+
+        If it is absent, the error is both a `StorageError` and a `FileNotFoundError`.
+        """
+        content = self.read_if_present()
+        if content is None:
             raise AbsentError(f"{self} is missing.")
         return content
 
     def read_if_present(self) -> bytes | None:
-        content = self._fetch()
+        """Return the file's content, or None if it is absent."""
+        content = self._read_unchecked()
         self.check_version()
         return content
 
     def read_files(self, names: Iterable[str]) -> dict[str, bytes]:
-        """The content of those of the folder's files that are there."""
+        """Return the content of these files of the folder, by name. Absent ones are left out."""
         names = list(names)
-        contents = for_each(lambda name: (self / name)._fetch(), names, self.url)
+        contents = access.run_all([(self / name)._read_unchecked for name in names], self.url)
         self.check_version()
-        return {k: v for k, v in zip(names, contents, strict=True) if v is not None}
+        return {
+            name: content
+            for name, content in zip(names, contents, strict=True)
+            if content is not None
+        }
 
     def check_version(self) -> None:
+        """Raise `StoreChangedError` if this is tied to a version of a store that is gone."""
         if self.version is not None:
             self.version.check()
 
     def write(self, content: bytes | str) -> None:
         """Replace the file in one step: a reader sees the old content or the new."""
-        self._change([("write", self.url, _as_bytes(content))])
+        self._change([partial(access.write, self.url, _as_bytes(content))])
 
     def write_files(self, contents: Mapping[str, bytes | str]) -> None:
         """Write files of the folder, in no particular order."""
-        self._change([("write", (self / k).url, _as_bytes(v)) for k, v in contents.items()])
+        writes = [
+            partial(access.write, (self / name).url, _as_bytes(content))
+            for name, content in contents.items()
+        ]
+        self._change(writes)
 
     def remove(self) -> None:
         """Delete the file, or the folder with all it holds. Of a link, only the link goes."""
-        kind = "file" if self.is_link() else call("kind", self.url)
+        kind = "file" if self.is_link() else access.kind(self.url)
         if kind == "file":
             self.parent.remove_files([self.name])
         elif kind == "folder":
@@ -132,10 +156,12 @@ class Location:
 
     def remove_files(self, names: Iterable[str]) -> None:
         """Delete these files of the folder, and check that they are gone."""
-        names = [name for name in names if self / name]  # which refuses a name that leads out
-        step = medium_of(self.url).deletes_at_once
+        names = list(names)
+        for name in names:
+            self._check_is_inside(name)
+        step = access.backend_for(self.url).deletes_at_once
         batches = [names[start : start + step] for start in range(0, len(names), step)]
-        self._change([("delete", self.url, batch) for batch in batches])
+        self._change([partial(access.delete, self.url, batch) for batch in batches])
         if not self.is_local and (left := self._still_there(names)):
             raise AccessError(
                 f"Cannot delete from {self}: {min(left)} is still there after it was deleted."
@@ -144,61 +170,62 @@ class Location:
     def prune(self) -> None:
         """Remove the folder, and those in it, if they hold no file."""
         if self.is_local:
-            self._change([("prune", self.url)])
+            self._change([partial(access.prune, self.url)])
 
     def move_to(self, target: "Location") -> None:
         """Move the file or the folder's files, in place of any of the same names."""
         if self.is_link() or self.is_file():
-            self._change([("transfer", self.url, target.url)])
+            self._change([partial(access.transfer, self.url, target.url)])
         else:
             self.transfer_files(self.files(), target)
         self.remove()
 
     def transfer_files(self, names: Iterable[str], target: "Location") -> None:
         """Put these files in another folder: a disk moves them, and an object store copies."""
-        self._change([("transfer", (self / name).url, (target / name).url) for name in names])
-
-    def zarr_store(self, *, read_only: bool) -> Any:
-        from twopass.storage.zarr_store import LocationStore
-
-        return LocationStore(self if read_only else self.under_lock(), read_only=read_only)
+        transfers = [
+            partial(access.transfer, (self / name).url, (target / name).url) for name in names
+        ]
+        self._change(transfers)
 
     def strict_zarr_store(self, metadata: Mapping[str, bytes] | None = None) -> Any:
-        """A read-only store in which an absent chunk is an error, not a block of NaN.
+        """Return a read-only Zarr store in which an absent chunk is an error, not a block of NaN.
 
         Args:
             metadata: If given, the only files of metadata that the store has.
         """
-        from twopass.storage.zarr_store import LocationStore
+        from twopass.storage.zarr_store import StrictStore  # Zarr is slow to import
 
-        return LocationStore(self, read_only=True, strict=True, metadata=metadata)
+        return StrictStore(self, metadata)
+
+    def _check_is_inside(self, name: str) -> None:
+        parts = name.replace(os.sep, "/").split("/")
+        if "" in parts or ".." in parts or os.path.isabs(name):
+            raise StorageError(f"{name!r} does not name anything inside {self}.")
 
     def _places(self) -> list[str]:
+        """List where this may lie: a store that is being replaced has its files in two folders."""
         return [self.url] if self.version is None else self.version.places(self.url)
 
-    def _fetch(self) -> bytes | None:
+    def _read_unchecked(self) -> bytes | None:
+        """Read the file. The caller must check the store's version afterwards."""
         if self.version is None:
-            return call("read", self.url)
-        return self.version.fetch("read", self.url)
+            return access.read(self.url)
+        return self.version.read_first(access.read, self.url)
 
-    def _claim(self) -> Claim | None:
-        if self.claim is not None or not HELD:
-            return self.claim
-        for folder, (claim, _) in sorted(HELD.copy().items(), reverse=True):  # innermost first
-            if self.url == folder or self.url.startswith((f"{folder}/", folder + os.sep)):
-                return claim
-        return None
+    def _claim_to_check(self) -> Claim | None:
+        return self.claim or claim_around(self.url)
 
-    def _change(self, calls: list[tuple[Any, ...]]) -> None:
-        """Make calls that write or delete. Those that go out together share a check of the lock."""
-        claim, together = self._claim(), 1 if self.is_local else REQUESTS_AT_ONCE
-        for start in range(0, len(calls), together):
+    def _change(self, operations: Sequence[Callable[[], None]]) -> None:
+        """Run writes or deletes. Those that go out together share one check of the lock."""
+        claim = self._claim_to_check()
+        step = 1 if self.is_local else REQUESTS_AT_ONCE
+        for start in range(0, len(operations), step):
             if claim is not None:
-                held, check = HELD.get(claim.folder, (None, claim.check))
-                (check if held == claim else claim.check)()
-            for_each(lambda arguments: call(*arguments), calls[start : start + together], self.url)
+                check_before_change(claim)
+            access.run_all(operations[start : start + step], self.url)
 
     def _still_there(self, names: list[str]) -> set[str]:
+        """Return those of these files that exist, listing only the subfolders that they are in."""
         folders = {name.partition("/")[0] for name in names if "/" in name}
         found = {f"{folder}/{name}" for folder in folders for name in (self / folder).files()}
         if any("/" not in name for name in names):

@@ -1,4 +1,4 @@
-"""One writer at a time in a folder. A dead writer's lock does not block.
+"""The lock that admits one writer at a time to a folder. A dead writer's lock does not block.
 
 The holder writes a claim into the folder's lock file and renews it. Where the file system has
 `flock`, that decides whether a holder lives. Elsewhere a claim lapses when it is not renewed.
@@ -17,15 +17,17 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 
 from twopass.errors import StorageError
+from twopass.storage import access
+from twopass.storage.backend import TaggedFile
+from twopass.storage.claim import LOCK_NAME, Claim, LockLostError, holder_in, holding
 from twopass.storage.faults import AccessError, UnreachableError, writing
-from twopass.storage.guards import HELD, LOCK_NAME, Claim, LockLostError, holder_in
 from twopass.storage.location import Location
-from twopass.storage.medium import Stamped, call, medium_of
 
 _RENEW_SECONDS = 15.0
 _EXPIRE_SECONDS = 90.0
 _SETTLE_SECONDS = 0.2
 
+# The identifiers of the claims that this process holds or is taking.
 _OWN_CLAIMS: set[str] = set()
 _log = logging.getLogger("twopass")
 
@@ -38,7 +40,7 @@ def locked(folder: Location) -> Iterator[None]:
         try:
             _OWN_CLAIMS.add(lease.claim.id)
             lease.take()
-            with lease.kept():
+            with lease.kept_alive():
                 yield
         except BaseException as error:
             if not isinstance(error, UnreachableError):
@@ -51,7 +53,7 @@ def locked(folder: Location) -> Iterator[None]:
             _OWN_CLAIMS.discard(lease.claim.id)
 
 
-def _in_use(folder: Location, advice: str = "") -> StorageError:
+def _in_use_error(folder: Location, advice: str = "") -> StorageError:
     return StorageError(
         f"{folder} is in use by another run or import. Wait for it, or choose another "
         f"folder.{advice}"
@@ -60,7 +62,10 @@ def _in_use(folder: Location, advice: str = "") -> StorageError:
 
 @contextmanager
 def _system_lock(folder: Location) -> Iterator[int | None]:
-    """The lock file, open under `flock`, which ends with its holder; None where there is none."""
+    """Hold `flock` on the lock file, and yield its descriptor, or None where `flock` is of no use.
+
+    The operating system releases such a lock when its holder dies.
+    """
     if not folder.is_local or os.name == "nt":
         yield None
         return
@@ -75,7 +80,7 @@ def _system_lock(folder: Location) -> Iterator[int | None]:
             fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
         except OSError as error:
             if error.errno in (errno.EAGAIN, errno.EACCES):
-                raise _in_use(folder) from None
+                raise _in_use_error(folder) from None
             is_usable = False
         else:
             is_usable = _is_readable(folder / LOCK_NAME)
@@ -85,7 +90,7 @@ def _system_lock(folder: Location) -> Iterator[int | None]:
 
 
 def _is_readable(lock_file: Location) -> bool:
-    """On an SMB share, `flock` would keep the workers from reading the claim."""
+    """Tell whether the workers could read the claim, which `flock` prevents on an SMB share."""
     try:
         with open(lock_file.url, "rb") as file:
             file.read(1)
@@ -95,35 +100,44 @@ def _is_readable(lock_file: Location) -> bool:
 
 
 class _Lease:
-    """A claim, with the means to take, renew and release it."""
+    """A claim, with the means to take, renew and release it.
+
+    Args:
+        folder: The folder to lock.
+        descriptor: The lock file, if it is open under `flock`.
+    """
 
     def __init__(self, folder: Location, descriptor: int | None) -> None:
-        self.folder, self.descriptor = folder, descriptor
+        self.folder = folder
+        self.descriptor = descriptor
         self.claim = Claim(folder.url, uuid.uuid4().hex)
-        self.renewed = time.time()
+        self.renewed_at = time.time()
         self.renewing = threading.Lock()
 
     def take(self) -> None:
-        found = call("read_stamped", self.claim.url)
-        if found is not None and self._is_alive(found):
+        """Write the claim into the lock file, or raise if another writer has the folder."""
+        found = access.read_tagged(self.claim.url)
+        if found is not None and self._holder_is_alive(found):
             advice = f" A dead one's claim lapses in {_EXPIRE_SECONDS:.0f} seconds."
-            raise _in_use(self.folder, advice)
+            raise _in_use_error(self.folder, advice)
         if self.descriptor is not None:
             with writing(self.folder):  # in place, since `flock` is on this very file
                 os.ftruncate(self.descriptor, 0)
-                os.write(self.descriptor, self._text())
+                os.write(self.descriptor, self._file_content())
                 os.close(os.dup(self.descriptor))  # which sends it to a network disk's server
         else:
-            call("write_if", self.claim.url, self._text(), None if found is None else found.tag)
-            if not medium_of(self.claim.url).has_conditional_writes:
+            tag = None if found is None else found.tag
+            access.write_if(self.claim.url, self._file_content(), tag)
+            if not access.backend_for(self.claim.url).has_conditional_writes:
                 time.sleep(_SETTLE_SECONDS)  # of two that start together, the later one goes on
         try:
             self.claim.check()
         except LockLostError:
-            raise _in_use(self.folder) from None
+            raise _in_use_error(self.folder) from None
 
     @contextmanager
-    def kept(self) -> Iterator[None]:
+    def kept_alive(self) -> Iterator[None]:
+        """Inside the block, renew the claim in the background and check it before each change."""
         done = threading.Event()
 
         def keep_renewing() -> None:
@@ -131,50 +145,56 @@ class _Lease:
                 with suppress(AccessError):  # the next write finds out, and reports it
                     self._renew()
 
-        renewer = threading.Thread(target=keep_renewing, daemon=True)
-        entry = HELD[self.folder.url] = (self.claim, self.check)
-        try:
-            renewer.start()
-            yield
-        finally:
-            done.set()
-            if HELD.get(self.folder.url) is entry:
-                del HELD[self.folder.url]
-
-    def check(self) -> None:
-        """A claim near its end is renewed first, so that it cannot lapse during the write."""
-        if time.time() - self.renewed > _EXPIRE_SECONDS / 2:
-            self._renew()
-        self.claim.check()
+        with holding(self.claim, self._renew_if_due):
+            try:
+                threading.Thread(target=keep_renewing, daemon=True).start()
+                yield
+            finally:
+                done.set()
 
     def release(self) -> None:
+        """Delete the lock file, or raise `LockLostError` if it is no longer ours."""
         try:
             with self.renewing:  # a renewal in flight would write the claim again
                 self.claim.check()
-                call("delete", self.folder.url, [LOCK_NAME])
+                access.delete(self.folder.url, [LOCK_NAME])
         except LockLostError:
             raise
         except AccessError as error:
             _log.info("The lock stays until it lapses. %s", error)
 
+    def _renew_if_due(self) -> None:
+        """Renew a claim that is past half of its life, so that it cannot lapse during a write."""
+        if time.time() - self.renewed_at > _EXPIRE_SECONDS / 2:
+            self._renew()
+
     def _renew(self) -> None:
         with self.renewing:
-            now, found = time.time(), self.claim.check()
+            started = time.time()
+            lock_file = self.claim.check()
             if self.folder.is_local:
-                call("touch", self.claim.url)  # unlike a write, it cannot undo a takeover
+                access.touch(self.claim.url)  # unlike a write, it cannot undo a takeover
             else:
-                call("write_if", self.claim.url, self._text(), found.tag)
-            self.renewed = now
+                access.write_if(self.claim.url, self._file_content(), lock_file.tag)
+            self.renewed_at = started
 
-    def _text(self) -> bytes:
-        holder = {"host": socket.gethostname(), "pid": os.getpid(), "id": self.claim.id}
-        state = {"renewed": time.time(), "flock": self.descriptor is not None}
-        return json.dumps(holder | state).encode()
+    def _file_content(self) -> bytes:
+        holder = {
+            "host": socket.gethostname(),
+            "pid": os.getpid(),
+            "id": self.claim.id,
+            "renewed": time.time(),
+            "flock": self.descriptor is not None,
+        }
+        return json.dumps(holder).encode()
 
-    def _is_alive(self, lock_file: Stamped) -> bool:
+    def _holder_is_alive(self, lock_file: TaggedFile) -> bool:
+        """Tell whether the writer whose claim is in the lock file may still be at work."""
         holder = holder_in(lock_file)
-        if not holder or (holder.get("flock") and self.descriptor is not None):
+        if not holder:
             return False
+        if holder.get("flock") and self.descriptor is not None:
+            return False  # it had the `flock` that we have now
         if holder.get("host") == socket.gethostname() and not _is_running(holder):
             return False
         renewed = holder.get("renewed") if lock_file.modified is None else lock_file.modified
@@ -182,7 +202,7 @@ class _Lease:
 
 
 def _is_running(holder: dict[str, object]) -> bool:
-    """Whether a holder on this machine may still be at work."""
+    """Tell whether a holder on this machine may still be at work."""
     if holder.get("pid") == os.getpid():
         return holder.get("id") in _OWN_CLAIMS
     import psutil

@@ -19,49 +19,58 @@ import re
 import uuid
 from collections.abc import Callable, Collection, Iterator
 from contextlib import contextmanager, suppress
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 from twopass.errors import StorageError
+from twopass.storage import access
+from twopass.storage.claim import LOCK_NAME
 from twopass.storage.faults import AccessError, UnreachableError, reading
-from twopass.storage.guards import ATTRIBUTES, LOCK_NAME, Version
 from twopass.storage.location import Location
 from twopass.storage.lock import locked
-from twopass.storage.medium import call
+from twopass.storage.store_version import StoreVersion
+from twopass.storage.zarr_names import ATTRIBUTES, is_zarr_file
 
 _log = logging.getLogger("twopass")
 
 MARKER = ".replacing"
-_FIRST = ".first-"
-_INCOMING = re.compile(r"\.(incoming|first)-[0-9a-f]{12}")
+_PARTIAL_MARKER = re.compile(r"\.replacing\.partial-\w{8}")  # left by a write that was killed
+_FIRST_PREFIX = ".first-"
+_INCOMING_PREFIX = ".incoming-"
+_STAGING_NAME = re.compile(r"\.(incoming|first)-[0-9a-f]{12}")
+# A group's metadata is deleted in this order, and put in place in the opposite one.
 _GROUP_FILES = (ATTRIBUTES, ".zmetadata", ".zgroup", "zarr.json")
-_PARTIAL = r"(\.partial-[0-9a-f]{8}|\.[0-9a-f]{32}\.partial)?"  # left by a write that was killed
-_ZARR_FILE = re.compile(rf"(\.z(array|attrs|group|metadata)|zarr\.json|\d+(\.\d+)*){_PARTIAL}")
 
 
-def is_zarr_file(name: str) -> bool:
-    """Whether a relative name is one that Zarr gives to a store's metadata or chunks.
+@dataclass(frozen=True)
+class _StagedStore:
+    """A new store that is written in full, and waits to be moved into place.
 
-    The files of another store, which someone has saved inside this one, are not.
+    Attributes:
+        subfolder: The name of the subfolder in which it was written.
+        files: The relative names of all its files, including any that were moved already.
     """
-    return ".zarr/" not in name and _ZARR_FILE.fullmatch(name.rpartition("/")[2]) is not None
+
+    subfolder: str
+    files: list[str]
 
 
 def current_version(store: Location) -> Location:
-    """The store, tied to the version that is there now. One that is tied already stays so."""
+    """Return the store, tied to the version that is there now. One that is tied stays as it is."""
     if store.version is not None:
         return store
-    incoming = _read_marker(store)[0]
-    version = Version.of(store.url, incoming)
+    version = _read_version(store)
     if not version.digest:  # a replacement may have reached its third step just now
-        version = Version.of(store.url, _read_marker(store)[0])
+        version = _read_version(store)
     return replace(store, version=version)
 
 
 def holds_only_leftovers(names: Collection[str]) -> bool:
-    """Whether a folder with these names is empty, or holds a first write that never finished."""
+    """Tell whether a folder with these names is empty, or holds only an unfinished first write."""
     if ATTRIBUTES in names or MARKER in names:
         return False
-    was_begun = any(_INCOMING.fullmatch(name) and name.startswith(_FIRST) for name in names)
+    was_begun = any(
+        _STAGING_NAME.fullmatch(name) and name.startswith(_FIRST_PREFIX) for name in names
+    )
     return was_begun or all(name.startswith(LOCK_NAME) for name in names)
 
 
@@ -69,7 +78,7 @@ def holds_only_leftovers(names: Collection[str]) -> bool:
 def replacing(
     store: Location, arrays: Collection[str], check: Callable[[], None]
 ) -> Iterator[Location]:
-    """Give a place to write a store, which replaces the one at `store` when the block ends.
+    """Yield a folder in which to write a store, which replaces `store` when the block ends.
 
     Args:
         store: The folder of the old store, if there is one, and of the new.
@@ -80,10 +89,10 @@ def replacing(
     try:
         with locked(store):
             check()
-            incoming, files = _read_marker(store)
-            if incoming is not None:
-                _move_in(store, incoming, files, arrays)
-            with _staged(store, arrays) as staging:
+            cut_short = _read_marker(store)
+            if cut_short is not None:
+                _move_in(store, cut_short, arrays)
+            with _staging_folder(store, arrays) as staging:
                 yield staging
     except BaseException:
         if is_new and store.is_local:
@@ -93,26 +102,28 @@ def replacing(
 
 
 @contextmanager
-def _staged(store: Location, arrays: Collection[str]) -> Iterator[Location]:
+def _staging_folder(store: Location, arrays: Collection[str]) -> Iterator[Location]:
+    """Yield the subfolder of step 1, and take the other steps if the block ends without error."""
     names = store.names()
     has_old = not holds_only_leftovers(names)
-    _tidy(store, names, arrays, has_old)
-    staging = store / f"{'.incoming-' if has_old else _FIRST}{uuid.uuid4().hex[:12]}"
+    _remove_leftovers(store, names, arrays, has_old)
+    prefix = _INCOMING_PREFIX if has_old else _FIRST_PREFIX
+    staging = store / f"{prefix}{uuid.uuid4().hex[:12]}"
     try:
         yield staging
-        files = sorted(staging.files())
-        if has_old and store.is_local:
-            for name in files:
-                call("flush", (staging / name).url)
+        staged = _StagedStore(staging.name, sorted(staging.files()))
+        if has_old and store.is_local:  # a power cut must not take both the old and the new
+            for name in staged.files:
+                access.flush((staging / name).url)
     except BaseException as error:
         if not isinstance(error, UnreachableError):
             with suppress(AccessError):
                 staging.remove()
         raise
     if has_old:
-        (store / MARKER).write(json.dumps({"from": staging.name, "files": files}))
+        (store / MARKER).write(json.dumps({"from": staged.subfolder, "files": staged.files}))
     try:
-        _move_in(store, staging.name, files, arrays)
+        _move_in(store, staged, arrays)
     except AccessError as error:
         if not has_old:
             raise
@@ -122,23 +133,30 @@ def _staged(store: Location, arrays: Collection[str]) -> Iterator[Location]:
         ) from None
 
 
-def _tidy(store: Location, names: list[str], arrays: Collection[str], has_old: bool) -> None:
-    """Delete what writers that died have left."""
-    abandoned = list(filter(_INCOMING.fullmatch, names))
-    if abandoned and not has_old:  # these first: only the subfolder shows that they are ours
-        _remove_old(store, names, arrays, keep=())
+def _remove_leftovers(
+    store: Location, names: list[str], arrays: Collection[str], has_old: bool
+) -> None:
+    """Delete what writers that died have left. `names` is the listing of the store's folder."""
+    abandoned = [name for name in names if _STAGING_NAME.fullmatch(name)]
+    if abandoned and not has_old:
+        # A first write had moved these. They go first: only its subfolder shows that they are ours.
+        _remove_group_files(store, names, keep=())
+        _remove_array_files(store, names, arrays, keep=())
     for name in abandoned:
         (store / name).remove()
-    store.remove_files(n for n in names if re.fullmatch(rf"\{MARKER}\.partial-\w{{8}}", n))
+    store.remove_files(name for name in names if _PARTIAL_MARKER.fullmatch(name))
 
 
-def _move_in(store: Location, incoming: str, files: list[str], arrays: Collection[str]) -> None:
-    staging, names = store / incoming, store.names()
-    waiting = staging.files().keys() & files
-    if ATTRIBUTES in waiting:
-        chunks = [name for name in waiting if name not in _GROUP_FILES]
-        _remove_old(store, names, arrays, keep=set(files), last=waiting)
-        staging.transfer_files(sorted(chunks), store)
+def _move_in(store: Location, staged: _StagedStore, arrays: Collection[str]) -> None:
+    """Take steps 3 to 5, from wherever an earlier attempt stopped."""
+    staging = store / staged.subfolder
+    names = store.names()
+    new_files = set(staged.files)
+    waiting = new_files.intersection(staging.files())
+    if ATTRIBUTES in waiting:  # they are moved last, so otherwise all is in place
+        _remove_group_files(store, names, keep=new_files - waiting)
+        _remove_array_files(store, names, arrays, keep=new_files)
+        staging.transfer_files(sorted(waiting.difference(_GROUP_FILES)), store)
         for name in reversed(_GROUP_FILES):
             if name in waiting:
                 staging.transfer_files([name], store)
@@ -150,43 +168,45 @@ def _move_in(store: Location, incoming: str, files: list[str], arrays: Collectio
         _log.warning("The store is written, but a copy stays until its next overwrite. %s", error)
 
 
-def _remove_old(
-    store: Location,
-    names: list[str],
-    arrays: Collection[str],
-    *,
-    keep: Collection[str],
-    last: Collection[str] = (),
-) -> None:
-    """Delete the group's metadata, and then those files of the arrays that are not in `keep`.
-
-    Metadata in `keep` goes too while its successor is still among the files of `last`.
-    """
+def _remove_group_files(store: Location, names: list[str], *, keep: Collection[str]) -> None:
+    """Delete the group's metadata, one file after another, except for the files in `keep`."""
     for name in _GROUP_FILES:
-        if name in names and (name in last or name not in keep):
+        if name in names and name not in keep:
             store.remove_files([name])
+
+
+def _remove_array_files(
+    store: Location, names: list[str], arrays: Collection[str], *, keep: Collection[str]
+) -> None:
+    """Delete the arrays' chunks and metadata, except for the files in `keep`."""
+    present = [array for array in arrays if array in names]
     stale = []
-    for array in filter(names.__contains__, arrays):
+    for array in present:
         if (store / array).is_link():  # what it leads to may be another store's
             stale.append(array)
             continue
-        files = (f"{array}/{name}" for name in (store / array).files())
+        files = [f"{array}/{name}" for name in (store / array).files()]
         stale += [name for name in files if is_zarr_file(name) and name not in keep]
     store.remove_files(stale)
-    for array in filter(names.__contains__, arrays):
+    for array in present:
         (store / array).prune()
 
 
-def _read_marker(store: Location) -> tuple[str | None, list[str]]:
-    """The subfolder of a replacement that is under way, and the new store's files."""
+def _read_version(store: Location) -> StoreVersion:
+    staged = _read_marker(store)
+    return StoreVersion.of(store.url, None if staged is None else staged.subfolder)
+
+
+def _read_marker(store: Location) -> _StagedStore | None:
+    """Return the new store that `.replacing` names, or None if no replacement is under way."""
     try:
         content = (store / MARKER).read_if_present()
     except AccessError as error:  # often the first call of all, and users know only the store
         raise type(error)(str(error).replace(str(store / MARKER), str(store))) from None
     if content is None:
-        return None, []
+        return None
     with reading(store / MARKER):
         marker = json.loads(content)
-        if not _INCOMING.fullmatch(marker["from"]):
+        if not _STAGING_NAME.fullmatch(marker["from"]):
             raise StorageError(f"{store / MARKER} is damaged: it names no incoming store.")
-        return marker["from"], list(marker["files"])
+        return _StagedStore(marker["from"], list(marker["files"]))

@@ -1,103 +1,111 @@
-"""Zarr's view of a `Location`, so that the layer's promises hold for chunks too."""
+"""The adapter through which Zarr reads a `Location`, so that the layer's promises hold for it."""
 
 import asyncio
 from collections.abc import AsyncIterator, Callable, Iterable, Mapping
-from typing import Any, TypeVar
+from typing import Any, Protocol, Self, TypeVar
 
-from zarr.abc.store import Store
+from zarr.abc.store import OffsetByteRequest, RangeByteRequest, Store
 
 from twopass.errors import StorageError
-from twopass.storage.location import Location
-from twopass.storage.replace import is_zarr_file
+from twopass.storage.zarr_names import METADATA_FILES, is_zarr_file
 
 T = TypeVar("T")
 
-_METADATA_FILES = (".zarray", ".zattrs", ".zgroup", ".zmetadata", "zarr.json")
+
+class Readable(Protocol):
+    """The part of `Location` that the store uses."""
+
+    @property
+    def is_local(self) -> bool: ...
+
+    def __truediv__(self, name: str) -> Self: ...
+
+    def names(self) -> list[str]: ...
+
+    def files(self) -> dict[str, int]: ...
+
+    def read_if_present(self) -> bytes | None: ...
 
 
-class LocationStore(Store):
-    """A Zarr store at a `Location`. See `Location.strict_zarr_store` for its options."""
+class StrictStore(Store):
+    """A read-only Zarr store in which an absent chunk is an error, and not a block of NaN.
 
-    supports_writes = supports_deletes = supports_listing = True
+    Args:
+        location: The store's folder.
+        metadata: If given, the content of the only files of metadata that the store shows, by
+            name. Those in the folder are then not read.
+    """
 
-    def __init__(
-        self,
-        location: Location,
-        *,
-        read_only: bool,
-        strict: bool = False,
-        metadata: Mapping[str, bytes] | None = None,
-    ) -> None:
-        super().__init__(read_only=read_only)
-        self.location, self.strict, self.metadata = location, strict, metadata
+    supports_writes = False
+    supports_deletes = False
+    supports_listing = True
+
+    def __init__(self, location: Readable, metadata: Mapping[str, bytes] | None = None) -> None:
+        super().__init__(read_only=True)
+        self.location = location
+        self.metadata = metadata
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, LocationStore) and self.location == other.location
+        return isinstance(other, StrictStore) and self.location == other.location
 
     def __repr__(self) -> str:
         return str(self.location)
 
-    def with_read_only(self, read_only: bool = False) -> "LocationStore":
-        return LocationStore(
-            self.location, read_only=read_only, strict=self.strict, metadata=self.metadata
-        )
-
     async def get(self, key: str, prototype: Any, byte_range: Any = None) -> Any:
-        is_metadata = key.endswith(_METADATA_FILES)
-        if is_metadata and self.metadata is not None:
-            content = self.metadata.get(key)
-        else:
-            content = await self._run(self._at(key).read_if_present)
+        content = await self._read(key)
         if content is not None:
-            return prototype.buffer.from_bytes(content[_as_slice(byte_range, len(content))])
-        if self.strict and not is_metadata:
-            raise StorageError(f"The chunk {key} of {self.location} is missing.")
-        return None
+            return prototype.buffer.from_bytes(_requested_part(content, byte_range))
+        if key.endswith(METADATA_FILES):
+            return None
+        raise StorageError(f"The chunk {key} of {self.location} is missing.")
 
     async def get_partial_values(self, prototype: Any, key_ranges: Iterable[Any]) -> Any:
         return [await self.get(key, prototype, byte_range) for key, byte_range in key_ranges]
 
     async def exists(self, key: str) -> bool:
-        if self.metadata is not None and key.endswith(_METADATA_FILES):
-            return key in self.metadata
-        return await self._run(self._at(key).read_if_present) is not None
+        return await self._read(key) is not None
 
     async def set(self, key: str, value: Any) -> None:
-        self._check_writable()
-        await self._run(lambda: self._at(key).write(value.to_bytes()))
+        raise ValueError(f"{self.location} is open for reading only.")
 
     async def delete(self, key: str) -> None:
-        self._check_writable()
-        await self._run(self._at(key).remove)
-
-    async def delete_dir(self, prefix: str) -> None:
-        self._check_writable()
-        folder = self._at(prefix)
-        await self._run(lambda: folder.remove_files(filter(is_zarr_file, folder.files())))
+        raise ValueError(f"{self.location} is open for reading only.")
 
     async def list(self) -> AsyncIterator[str]:
         async for key in self.list_prefix(""):
             yield key
 
     async def list_prefix(self, prefix: str) -> AsyncIterator[str]:
-        for name in await self._run(self._at(prefix).files):
+        for name in await self._run(self._location_of(prefix).files):
             yield f"{prefix.rstrip('/')}/{name}".lstrip("/")
 
     async def list_dir(self, prefix: str) -> AsyncIterator[str]:
-        for name in await self._run(self._at(prefix).names):
+        for name in await self._run(self._location_of(prefix).names):
             if "." not in name or is_zarr_file(name):  # Zarr would warn of a user's own files
                 yield name
 
-    def _at(self, key: str) -> Location:
-        return self.location / key.strip("/") if key.strip("/") else self.location
+    async def _read(self, key: str) -> bytes | None:
+        if self.metadata is not None and key.endswith(METADATA_FILES):
+            return self.metadata.get(key)
+        return await self._run(self._location_of(key).read_if_present)
 
-    async def _run(self, action: Callable[[], T]) -> T:
-        """A disk answers sooner than a thread could be handed the call."""
-        return action() if self.location.is_local else await asyncio.to_thread(action)
+    def _location_of(self, key: str) -> Readable:
+        name = key.strip("/")
+        return self.location / name if name else self.location
+
+    async def _run(self, operation: Callable[[], T]) -> T:
+        """Run a blocking operation without holding up Zarr's other requests."""
+        if self.location.is_local:  # a disk answers sooner than a thread could be handed the call
+            return operation()
+        return await asyncio.to_thread(operation)
 
 
-def _as_slice(byte_range: Any, size: int) -> slice:
-    if hasattr(byte_range, "suffix"):
-        return slice(max(size - byte_range.suffix, 0), None)
-    start = getattr(byte_range, "start", getattr(byte_range, "offset", None))
-    return slice(start, getattr(byte_range, "end", None))
+def _requested_part(content: bytes, byte_range: Any) -> bytes:
+    """Return the bytes that one of Zarr's three kinds of request asks for, or all for None."""
+    if byte_range is None:
+        return content
+    if isinstance(byte_range, RangeByteRequest):
+        return content[byte_range.start : byte_range.end]
+    if isinstance(byte_range, OffsetByteRequest):
+        return content[byte_range.offset :]
+    return content[max(len(content) - byte_range.suffix, 0) :]

@@ -1,4 +1,4 @@
-"""Local and mounted file systems. Nothing here needs hard links or file locks."""
+"""The backend for local and mounted file systems. It needs no hard links or file locks."""
 
 import errno
 import os
@@ -9,7 +9,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import TypeVar
 
-from twopass.storage.medium import Kind, Medium, Stamped
+from twopass.storage.backend import Backend, EntryKind, TaggedFile
 
 T = TypeVar("T")
 
@@ -17,10 +17,14 @@ _ABSENT = (FileNotFoundError, NotADirectoryError)
 # Windows and its shares refuse to replace or delete a file while any program has it open.
 _BUSY = (errno.EACCES, errno.EBUSY)
 _PATIENCE_SECONDS = 10.0
+_FIRST_PAUSE_SECONDS = 0.005
+_LONGEST_PAUSE_SECONDS = 0.25
 
 
-class Disk(Medium):
-    def kind(self, url: str) -> Kind | None:
+class DiskBackend(Backend):
+    """Files on a disk. Every `url` here is an absolute path."""
+
+    def kind(self, url: str) -> EntryKind | None:
         try:
             return "folder" if stat.S_ISDIR(os.stat(url).st_mode) else "file"
         except _ABSENT:
@@ -33,12 +37,13 @@ class Disk(Medium):
             return []
 
     def files(self, url: str) -> dict[str, int]:
-        """A symbolic link inside the folder counts as a file, and is not entered."""
+        """Return each file's size. A symbolic link counts as a file, and is not entered."""
         sizes: dict[str, int] = {}
         with suppress(*_ABSENT), os.scandir(url) as entries:
             for entry in entries:
                 if entry.is_dir(follow_symlinks=False):
-                    sizes |= {f"{entry.name}/{k}": v for k, v in self.files(entry.path).items()}
+                    for name, size in self.files(entry.path).items():
+                        sizes[f"{entry.name}/{name}"] = size
                     continue
                 sizes[entry.name] = 0
                 with suppress(*_ABSENT):  # a link may lead nowhere
@@ -47,35 +52,37 @@ class Disk(Medium):
 
     def read(self, url: str) -> bytes | None:
         try:
-            return _opening(Path(url).read_bytes)
+            return _open_when_free(Path(url).read_bytes)
         except _ABSENT:
             return None
 
-    def read_stamped(self, url: str) -> Stamped | None:
+    def read_tagged(self, url: str) -> TaggedFile | None:
         try:
-            with _opening(lambda: Path(url).open("rb")) as file:
-                content, status = file.read(), os.fstat(file.fileno())
+            with _open_when_free(lambda: Path(url).open("rb")) as file:
+                content = file.read()
+                status = os.fstat(file.fileno())
         except _ABSENT:
             return None
-        return Stamped(content, str(status.st_mtime_ns), status.st_mtime)
+        return TaggedFile(content, tag=str(status.st_mtime_ns), modified=status.st_mtime)
 
     def write(self, url: str, content: bytes) -> None:
+        """Write a temporary file and rename it, so that no reader sees a part of the content."""
         partial = Path(f"{url}.partial-{os.urandom(4).hex()}")
         try:
-            _in_folder(url, lambda: partial.write_bytes(content))
-            _patiently(lambda: partial.replace(url))
+            _create_with_folder(url, lambda: partial.write_bytes(content))
+            _retry_while_busy(lambda: partial.replace(url))
         except BaseException:
             with suppress(OSError):
                 partial.unlink()
             raise
 
     def transfer(self, url: str, target: str) -> None:
-        _in_folder(target, lambda: _patiently(lambda: os.replace(url, target)))
+        _create_with_folder(target, lambda: _retry_while_busy(lambda: os.replace(url, target)))
 
     def delete(self, url: str, names: Sequence[str]) -> None:
         for name in names:
             with suppress(*_ABSENT):
-                _patiently(Path(url, name).unlink)
+                _retry_while_busy(Path(url, name).unlink)
 
     def prune(self, url: str) -> None:
         """Remove the empty folders under this one, and then itself if it is empty."""
@@ -94,14 +101,12 @@ class Disk(Medium):
                     raise
 
     def touch(self, url: str) -> None:
+        """Set the time of the file's last write to now."""
         os.utime(url)
 
 
-DISK = Disk()
-
-
-def _in_folder(path: str, create: Callable[[], object]) -> None:
-    """Make the folder only on demand, which spares most writes a call."""
+def _create_with_folder(path: str, create: Callable[[], object]) -> None:
+    """Create a file. Its folder is made only if that fails, which spares most writes a call."""
     try:
         create()
     except FileNotFoundError:
@@ -109,18 +114,21 @@ def _in_folder(path: str, create: Callable[[], object]) -> None:
         create()
 
 
-def _opening(action: Callable[[], T]) -> T:
-    """Windows also refuses to open a file while it is being replaced."""
-    return _patiently(action) if os.name == "nt" else action()
+def _open_when_free(operation: Callable[[], T]) -> T:
+    """Run an operation that opens a file, which Windows refuses while the file is replaced."""
+    return _retry_while_busy(operation) if os.name == "nt" else operation()
 
 
-def _patiently(action: Callable[[], T]) -> T:
-    waited, pause = 0.0, 0.005
+def _retry_while_busy(operation: Callable[[], T]) -> T:
+    """Run an operation, and repeat it for some seconds while another program holds the file."""
+    waited = 0.0
+    pause = _FIRST_PAUSE_SECONDS
     while True:
         try:
-            return action()
+            return operation()
         except OSError as error:
             if error.errno not in _BUSY or waited >= _PATIENCE_SECONDS:
                 raise
         time.sleep(pause)
-        waited, pause = waited + pause, min(2 * pause, 0.25)
+        waited += pause
+        pause = min(2 * pause, _LONGEST_PAUSE_SECONDS)

@@ -1,4 +1,4 @@
-"""Any storage behind an fsspec URL.
+"""The backend for any fsspec URL other than S3's.
 
 fsspec's `rm`, `copy` and `cat` expand `*`, `?` and `[]` in a name, so only its calls for single
 files are used here.
@@ -10,16 +10,18 @@ from typing import Any
 
 import fsspec
 
-from twopass.storage.medium import Kind, Medium
+from twopass.storage.backend import Backend, EntryKind
 
 
-class Remote(Medium):
+class FsspecBackend(Backend):
+    """Files in whichever of fsspec's file systems the URL names."""
+
     def locate(self, url: str) -> tuple[Any, str]:
-        """The fsspec file system, and the path in it."""
+        """Return the URL's file system and its path there, as `fsspec.url_to_fs` does."""
         # Other processes write here too, so a remembered listing would be stale.
         return fsspec.core.url_to_fs(url, use_listings_cache=False)
 
-    def kind(self, url: str) -> Kind | None:
+    def kind(self, url: str) -> EntryKind | None:
         filesystem, path = self.locate(url)
         try:
             return "folder" if filesystem.info(path)["type"] == "directory" else "file"
@@ -33,7 +35,8 @@ class Remote(Medium):
         sizes: dict[str, int] = {}
         for name, entry in self._entries(url).items():
             if entry["type"] == "directory":
-                sizes |= {f"{name}/{k}": v for k, v in self.files(f"{url}/{name}").items()}
+                for inner_name, size in self.files(f"{url}/{name}").items():
+                    sizes[f"{name}/{inner_name}"] = size
             else:
                 sizes[name] = entry["size"] or 0
         return sizes
@@ -55,8 +58,9 @@ class Remote(Medium):
 
     def transfer(self, url: str, target: str) -> None:
         filesystem, path = self.locate(url)
+        _, target_path = self.locate(target)
         try:
-            filesystem.cp_file(path, self.locate(target)[1])
+            filesystem.cp_file(path, target_path)
         except (NotImplementedError, FileNotFoundError):
             self.write(target, filesystem.cat_file(path))
 
@@ -67,6 +71,7 @@ class Remote(Medium):
                 filesystem.rm_file(f"{path}/{name}")
 
     def _entries(self, url: str) -> dict[str, dict[str, Any]]:
+        """Return fsspec's description of each file and folder directly in a folder, by name."""
         filesystem, path = self.locate(url)
         try:
             entries = filesystem.ls(path, detail=True)
