@@ -8,12 +8,14 @@ from contextlib import ExitStack, contextmanager
 from typing import Any
 
 from twopass.compute.runner import in_this_process
+from twopass.compute.spawning import workers_without_the_script
 from twopass.errors import ClusterError, SettingsError
 
 _log = logging.getLogger("twopass")
 
 _CONNECT_SECONDS = 15
 _LEAST_MEMORY = 300_000_000  # about what a worker holds once it has loaded its libraries
+_WORKER_VARIABLES = ("OMP_", "MKL_", "OPENBLAS_", "MALLOC_", "PYTHONHASHSEED")
 _LOCAL_SETTINGS = {
     # Dask's own value makes every block's arrays fault in fresh pages.
     "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": None,
@@ -60,15 +62,15 @@ def cluster(
         with in_this_process():
             yield None
     elif scheduler is not None:
-        with _joined(scheduler) as client:
+        with _joined_cluster(scheduler) as client:
             yield client
     else:
-        with _started(workers, memory_limit) as client:
+        with _local_cluster(workers, memory_limit) as client:
             yield client
 
 
 def count_cores() -> int:
-    """Those that this process may use, within any limit of a container or a batch job."""
+    """Count the cores that this process may use, within any limit of a container or a batch job."""
     from dask.system import CPU_COUNT
 
     return int(CPU_COUNT)
@@ -88,11 +90,13 @@ def _check_memory_limit(limit: str, workers: int | None) -> None:
 
 
 def _dask_log_level() -> int:
+    """Return the level for Dask's own log, which is shown only when ours shows debugging."""
     return logging.INFO if _log.isEnabledFor(logging.DEBUG) else logging.CRITICAL
 
 
 @contextmanager
-def _joined(address: str) -> Iterator[Any]:
+def _joined_cluster(address: str) -> Iterator[Any]:
+    """Yield a client of the scheduler at this address."""
     import distributed
 
     with ExitStack() as stack:
@@ -109,33 +113,17 @@ def _joined(address: str) -> Iterator[Any]:
 
 
 @contextmanager
-def _without_the_script() -> Iterator[None]:
-    """Python runs the user's script again in each process that it spawns. No worker needs it."""
-    from multiprocessing import spawn
-
-    original = spawn.get_preparation_data
-
-    def prepare(name: str) -> dict[str, Any]:
-        is_worker = name.startswith("Dask Worker")
-        return {k: v for k, v in original(name).items() if not (is_worker and "_main_" in k)}
-
-    spawn.get_preparation_data = prepare
-    try:
-        yield
-    finally:
-        spawn.get_preparation_data = original
-
-
-@contextmanager
-def _started(workers: int | None, memory_limit: str | None) -> Iterator[Any]:
+def _local_cluster(workers: int | None, memory_limit: str | None) -> Iterator[Any]:
+    """Start workers on this machine, yield their client, and stop them afterwards."""
     import dask
     import distributed
 
-    environment = dict(os.environ)  # the nannies write their workers' settings into it
+    # Dask writes the workers' variables into our own environment, and leaves them there.
+    variables_before = set(os.environ)
     try:
         with ExitStack() as stack:
             stack.enter_context(dask.config.set(_LOCAL_SETTINGS))
-            stack.enter_context(_without_the_script())
+            stack.enter_context(workers_without_the_script())
             local = distributed.LocalCluster(
                 n_workers=workers,
                 threads_per_worker=1,
@@ -147,10 +135,11 @@ def _started(workers: int | None, memory_limit: str | None) -> Iterator[Any]:
                 silence_logs=_dask_log_level(),
                 preload=["twopass.compute.worker_setup"],
             )
-            client = stack.enter_context(distributed.Client(stack.enter_context(local)))
+            stack.enter_context(local)
+            client = stack.enter_context(distributed.Client(local))
             _log.debug("Dashboard: %s", client.dashboard_link)
             yield client
     finally:
-        for name in set(os.environ) - set(environment):
-            if name.startswith(("OMP_", "MKL_", "OPENBLAS_", "MALLOC_", "PYTHONHASHSEED")):
+        for name in set(os.environ) - variables_before:
+            if name.startswith(_WORKER_VARIABLES):
                 del os.environ[name]

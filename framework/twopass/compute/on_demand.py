@@ -1,8 +1,9 @@
 """The runner of a whole command, which may start workers only once the work repays them."""
 
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
 from typing import Any, Literal
 
 from twopass.compute.cluster import cluster, count_cores
@@ -19,7 +20,10 @@ _TRIAL_SECONDS = 1.0  # of work, before its pace is trusted
 def runner_for(
     workers: Workers, scheduler: str | None, memory_limit: str | None, *, progress: bool
 ) -> Iterator[Runner]:
-    """With neither workers nor a scheduler, the active client's or else this process's."""
+    """Yield the runner that a command's options ask for, and stop any workers that it started.
+
+    With neither workers nor a scheduler, that is the active client's, or else this process's.
+    """
     with ExitStack() as stack:
         if workers == "auto" and scheduler is None and memory_limit is None:
             yield OnDemandRunner(stack, progress=progress)
@@ -28,43 +32,58 @@ def runner_for(
             count = None if workers == "auto" else workers
             stack.enter_context(
                 cluster(workers=count, scheduler=scheduler, memory_limit=memory_limit)
-            )  # type: ignore[arg-type]
+            )
         yield active_runner(progress=progress)
 
 
+@dataclass
+class _Pace:
+    """How much of a stage's `total` work is `done`, and how many `seconds` that has taken."""
+
+    total: float
+    done: float = 0.0
+    seconds: float = 0.0
+
+    def is_worth_workers(self) -> bool:
+        """Tell whether a worker for each core would save more time than their start costs."""
+        if not self.done or self.seconds <= _TRIAL_SECONDS:
+            return False
+        seconds_left = self.seconds * (self.total - self.done) / self.done
+        seconds_saved = seconds_left * (1 - 1 / count_cores())
+        return seconds_saved > _START_SECONDS
+
+
 class OnDemandRunner(Runner):
-    """It works in this process, and measures the pace of each stage.
+    """A runner that begins in this process, and measures the pace of each stage.
 
     It moves to a worker for each core when that would save more than their start costs, or when
-    it is asked to isolate a plug-in.
+    it is asked to isolate a plug-in. The workers stop when `stack` closes.
     """
 
     def __init__(self, stack: ExitStack, *, progress: bool = False) -> None:
         super().__init__(progress=progress)
         self._stack = stack
-        self._left = self._done = self._seconds = 0.0
+        self._pace = _Pace(total=0.0)
 
     def isolate(self) -> None:
         if self.client is None and count_cores() > 1:
             self._advance.expect_speedup(count_cores())
             self.client = self._stack.enter_context(cluster(workers=count_cores()))
-            self._workers = WorkerWatch(self.client)
+            self._worker_watch = WorkerWatch(self.client)
 
     @contextmanager
     def stage(self, label: str, total: float) -> Iterator[None]:
-        self._left, self._done, self._seconds = total, 0.0, 0.0
+        self._pace = _Pace(total)
         with super().stage(label, total):
             yield
 
     def submit(
-        self, function: Callable[..., Any], *args: Any, work: float = 0.0, **options: Any
+        self, function: Callable[..., Any], *args: Any, work: float = 0.0, near: Sequence[str] = ()
     ) -> Handle:
-        if self.client is None and self._done and self._seconds > _TRIAL_SECONDS:
-            seconds_left = self._seconds * self._left / self._done
-            if seconds_left * (1 - 1 / count_cores()) > _START_SECONDS:
-                self.isolate()
+        if self.client is None and self._pace.is_worth_workers():
+            self.isolate()
         started = time.perf_counter()
-        handle = super().submit(function, *args, work=work, **options)
-        self._seconds += time.perf_counter() - started
-        self._done, self._left = self._done + work, self._left - work
+        handle = super().submit(function, *args, work=work, near=near)
+        self._pace.seconds += time.perf_counter() - started
+        self._pace.done += work
         return handle

@@ -17,7 +17,11 @@ from twopass.version import __version__
 def check_workers(
     client: Any, plugins: Sequence[Plugin], store: Location | None, folder: Location | None
 ) -> None:
-    """Every worker has this twopass, can load the strategies, and sees the store and the folder."""
+    """Raise `ClusterError` unless every worker is fit for the run.
+
+    It must have this very twopass, load the strategies, read the panel's `store`, and write to the
+    run `folder`. A store or folder of None is not checked.
+    """
     # An adaptive cluster starts its first worker only once a task is waiting.
     demand = client.submit(time.sleep, 0, key=f"wake-{uuid.uuid4().hex}")
     WorkerWatch(client).wait_for_one()
@@ -32,22 +36,32 @@ def check_workers(
 
     ours = f"twopass {__version__}"
     versions = _ask_workers(client, installed)
-    _report({w: f"has {v}, but this process has {ours}" for w, v in versions.items() if v != ours})
+    _raise_first(
+        {
+            worker: f"has {theirs}, but this process has {ours}"
+            for worker, theirs in versions.items()
+            if theirs != ours
+        }
+    )
     for plugin in plugins:
-        plugin.packed()
-    token = None if folder is None else folder / f".probe-{uuid.uuid4().hex}"
+        plugin.packed()  # one that cannot be sent raises here, with its own message
+    probe = None if folder is None else folder / f".probe-{uuid.uuid4().hex}"
     try:
-        if token is not None:
-            token.write("")
-        _report(_ask_workers(client, _problem, framework_revision(), list(plugins), store, token))
+        if probe is not None:
+            probe.write("")
+        revision = framework_revision()
+        _raise_first(_ask_workers(client, _find_problem, revision, list(plugins), store, probe))
     finally:
         demand.release()
-        if token is not None:
-            token.remove()
+        if probe is not None:
+            probe.remove()
 
 
 def _ask_workers(client: Any, question: Callable[..., str], *args: Any) -> dict[str, str]:
-    """A worker that dies meanwhile is left out: batch systems end workers at any moment."""
+    """Call a function on every worker, and return the answers by the workers' addresses.
+
+    A worker that dies meanwhile is left out, since batch systems end workers at any moment.
+    """
     answers = client.run(question, *args, on_error="return")
     for answer in answers.values():
         if isinstance(answer, Exception) and not isinstance(answer, OSError):
@@ -60,16 +74,24 @@ def _ask_workers(client: Any, question: Callable[..., str], *args: Any) -> dict[
     return heard
 
 
-def _report(problems: dict[str, str]) -> None:
-    found = sorted((worker, problem) for worker, problem in problems.items() if problem)
-    if found:
-        others = f" {len(found) - 1} more workers fail the check too." if len(found) > 1 else ""
-        raise ClusterError(f"The worker {found[0][0]} {found[0][1].rstrip('.')}.{others}")
+def _raise_first(problems: dict[str, str]) -> None:
+    """Raise the first worker's problem, if any worker has one, and count the others."""
+    failing = sorted(worker for worker, problem in problems.items() if problem)
+    if not failing:
+        return
+    message = f"The worker {failing[0]} {problems[failing[0]].rstrip('.')}."
+    if len(failing) > 1:
+        message += f" {len(failing) - 1} more workers fail the check too."
+    raise ClusterError(message)
 
 
-def _problem(
-    revision: str, plugins: list[Plugin], store: Location | None, token: Location | None
+def _find_problem(
+    revision: str, plugins: list[Plugin], store: Location | None, probe: Location | None
 ) -> str:
+    """Say what keeps this worker from the run, in words that follow "The worker", or return "".
+
+    `probe` is a file that the client has just written in the run folder.
+    """
     if revision != framework_revision():
         return (
             f"has another version of twopass: it is numbered {__version__} too, but its code "
@@ -81,12 +103,12 @@ def _problem(
         except Exception:
             return f"cannot see the store {store}. Put it on a shared disk or behind a URL"
     try:
-        if token is not None:
-            if not token.exists():
+        if probe is not None:
+            if not probe.exists():
                 return "cannot see the run folder. Put it (`out`) on a shared disk or behind a URL"
-            token.write("")
+            probe.write("")
         for plugin in plugins:
-            _ = plugin.strategy
+            _ = plugin.strategy  # which loads it
     except TwopassError as error:
         return f"is not ready: {error}"
     return ""
