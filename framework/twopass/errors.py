@@ -3,9 +3,11 @@
 import difflib
 from collections.abc import Iterable
 
+_MOST_NAMES_LISTED = 30
+
 
 class TwopassError(Exception):
-    """Base of every error that twopass raises on purpose. The message names the cause."""
+    """The base of every error that twopass raises on purpose. The message names the cause."""
 
 
 class SettingsError(TwopassError, ValueError):
@@ -37,7 +39,7 @@ class TwopassWarning(UserWarning):
 
 
 def suggest(name: str, known: Iterable[str]) -> str:
-    """A sentence that offers the nearest known name, or else lists them."""
+    """Return a sentence that offers the nearest known name, or else lists them."""
     by_lower_case = {str(option).lower(): str(option) for option in known}
     nearest = difflib.get_close_matches(str(name).lower(), by_lower_case, n=1)
     if nearest:
@@ -45,4 +47,6 @@ def suggest(name: str, known: Iterable[str]) -> str:
     names = list(by_lower_case.values())
     if not names:
         return "There are none."
-    return f"Choose from: {', '.join(names[:30])}{', ...' if len(names) > 30 else ''}."
+    if len(names) > _MOST_NAMES_LISTED:
+        names = [*names[:_MOST_NAMES_LISTED], "..."]
+    return f"Choose from: {', '.join(names)}."

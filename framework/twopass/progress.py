@@ -5,6 +5,7 @@ import time
 from collections import deque
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from dataclasses import dataclass
 from datetime import timedelta
 
 _SECONDS_BETWEEN_LINES = 10.0
@@ -12,40 +13,63 @@ _LEAST_SECONDS = 2.0  # of work behind a measured pace
 _RECENT_SHARE = 0.4  # of the time so far, over which the pace is measured
 
 
+@dataclass(frozen=True)
+class _Checkpoint:
+    """How much work was done at one moment of the monotonic clock."""
+
+    at: float
+    done: float
+
+
 class Advance:
-    """Call it with an amount of work that is done. The time left follows the recent pace."""
+    """A count of finished work, which grows when it is called with an amount.
+
+    It estimates the time left from the recent pace. With a total of zero it counts nothing.
+
+    Attributes:
+        total: The amount of work in all.
+        done: The amount so far.
+        show: The function that redraws the display after each change.
+    """
 
     def __init__(self, total: float = 0.0) -> None:
-        self.total, self.done = total, 0.0
+        self.total = total
+        self.done = 0.0
         self.show: Callable[[], None] = lambda: None
         self._started = time.monotonic()
-        self._marks = deque([(self._started, 0.0)])
-        self._pace, self._is_guessed = 0.0, False
+        self._checkpoints = deque([_Checkpoint(self._started, done=0.0)])
+        self._pace = 0.0  # work a second
+        self._seconds_to_measure = 0.0  # before a measured pace replaces the present one
 
     def __call__(self, amount: float) -> None:
         if not amount or not self.total:
             return
-        now, marks = time.monotonic(), self._marks
+        now = time.monotonic()
         self.done += amount
-        marks.append((now, self.done))
-        recent = max(_LEAST_SECONDS, _RECENT_SHARE * (now - self._started))
-        while len(marks) > 2 and now - marks[1][0] > recent:
-            marks.popleft()
-        if (seconds := now - marks[0][0]) > _LEAST_SECONDS * self._is_guessed:
-            self._pace = (self.done - marks[0][1]) / seconds
+        checkpoints = self._checkpoints
+        checkpoints.append(_Checkpoint(now, self.done))
+        recent_seconds = max(_LEAST_SECONDS, _RECENT_SHARE * (now - self._started))
+        while len(checkpoints) > 2 and now - checkpoints[1].at > recent_seconds:
+            checkpoints.popleft()
+        oldest = checkpoints[0]
+        if now - oldest.at > self._seconds_to_measure:
+            self._pace = (self.done - oldest.done) / (now - oldest.at)
         self.show()
 
     def expect_speedup(self, factor: float) -> None:
-        """Workers are about to start. The wait for them says nothing of the pace."""
-        self._pace, self._is_guessed = factor * self._pace, True
-        self._marks.clear()
+        """Guess the pace of workers that are about to start, and do not count the wait for them."""
+        self._pace *= factor
+        self._seconds_to_measure = _LEAST_SECONDS
+        self._checkpoints.clear()
         self.show()
 
     @property
     def left(self) -> str:
+        """The estimate of the time left, as hours, minutes and seconds."""
         if not self._pace:
             return "-:--:--"
-        return str(timedelta(seconds=round(max(self.total - self.done, 0) / self._pace)))
+        work_left = max(self.total - self.done, 0)
+        return str(timedelta(seconds=round(work_left / self._pace)))
 
 
 @contextmanager
@@ -55,12 +79,14 @@ def progress_bar(label: str, total: float, *, show: bool) -> Iterator[Advance]:
         yield Advance()
         return
     advance = Advance(total)
-    with (_terminal_bar if sys.stderr.isatty() else _log_lines)(label, advance):
+    display = _terminal_bar if sys.stderr.isatty() else _log_lines
+    with display(label, advance):
         yield advance
 
 
 @contextmanager
 def _terminal_bar(label: str, advance: Advance) -> Iterator[None]:
+    """Show the progress as a bar that is redrawn in place."""
     from rich import console, progress
 
     with progress.Progress(
@@ -80,11 +106,14 @@ def _terminal_bar(label: str, advance: Advance) -> Iterator[None]:
 
 @contextmanager
 def _log_lines(label: str, advance: Advance) -> Iterator[None]:
-    started = last_line = time.monotonic()
+    """Show the progress as a line now and then, and a last line with the time taken."""
+    started = time.monotonic()
+    last_line = started
 
     def show() -> None:
         nonlocal last_line
-        share, now = advance.done / advance.total, time.monotonic()
+        share = advance.done / advance.total
+        now = time.monotonic()
         if 0 < share < 1 and now - last_line >= _SECONDS_BETWEEN_LINES:
             last_line = now
             print(f"{label}: {share:.0%}, {advance.left} left", file=sys.stderr, flush=True)

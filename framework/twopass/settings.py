@@ -2,8 +2,10 @@
 
 import codecs
 import tomllib
+import types
 import typing
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Self
 
@@ -11,6 +13,8 @@ import numpy as np
 import pydantic
 
 from twopass.errors import SettingsError, suggest
+
+_SHOULD_BE = "Input should be "  # how most of pydantic's messages start
 
 
 class Settings(pydantic.BaseModel):
@@ -34,22 +38,24 @@ class Settings(pydantic.BaseModel):
         except pydantic.ValidationError as error:
             raise SettingsError(_explain(error, type(self), type(self).__name__)) from None
 
-    # Without this mark pydantic calls __init__ for nested tables, and errors lose their place.
+    # Without this mark pydantic calls __init__ for nested tables, and errors lose their place. The
+    # name is private to pydantic. If it goes, only messages get worse, and test_settings.py fails.
     __init__.__pydantic_base_init__ = True  # type: ignore[attr-defined]
 
     @classmethod
     def _plain_options(cls, options: Mapping[str, Any]) -> dict[str, Any]:
-        """NumPy's and pandas' numbers and lists as Python's, where the option asks for those."""
+        """Convert NumPy's and pandas' numbers and lists to Python's, where those are asked for."""
         plain = dict(options)
         for key, value in options.items():
             is_list = any(cls._accepts(key, kind) for kind in (Sequence, list, tuple))
-            if isinstance(value, np.generic) or (is_list and not cls._accepts(key, np.ndarray)):
+            wants_plain_list = is_list and not cls._accepts(key, np.ndarray)
+            if isinstance(value, np.generic) or wants_plain_list:
                 plain[key] = _plain(value)
         return plain
 
     @classmethod
     def _of(cls, value: object, origin: str) -> Self:
-        """An instance as it is, or one made from a dict."""
+        """Return an instance as it is, or make one from a dict. Messages start with `origin`."""
         if isinstance(value, cls):
             return value
         if not isinstance(value, Mapping):
@@ -58,22 +64,24 @@ class Settings(pydantic.BaseModel):
 
     @classmethod
     def _accepts(cls, key: str, kind: object) -> bool:
-        """Whether the option's annotation names this type."""
-        field = cls.model_fields.get(key)
-        options = _alternatives(field.annotation) if field else ()
-        return any((typing.get_origin(option) or option) is kind for option in options)
+        """Tell whether the option's annotation names this type."""
+        return any((typing.get_origin(option) or option) is kind for option in cls._types_of(key))
 
     @classmethod
     def _holds_paths(cls, key: str) -> bool:
-        """Whether the option is a `Path`, or a list or a dict of them."""
+        """Tell whether the option is a `Path`, or a list or a dict of them."""
+        kinds = cls._types_of(key)
+        return Path in kinds or Path in _item_types(kinds)
+
+    @classmethod
+    def _types_of(cls, key: str) -> list[Any]:
+        """List the types that an option may have. An unknown key has none."""
         field = cls.model_fields.get(key)
-        kinds = list(_alternatives(field.annotation)) if field else []
-        items = [item for kind in kinds for item in typing.get_args(kind)[-2:]]
-        return Path in kinds or Path in items
+        return _alternatives(field.annotation) if field else []
 
     @classmethod
     def _from_table(cls, table: Mapping[str, Any], origin: str) -> Self:
-        """Check a parsed TOML table; messages start with `origin`."""
+        """Make an instance from a parsed TOML table. Messages start with `origin`."""
         try:
             return cls.model_validate(cls._plain_options(table))
         except pydantic.ValidationError as error:
@@ -81,6 +89,7 @@ class Settings(pydantic.BaseModel):
 
 
 def _plain(value: Any) -> Any:
+    """Convert a NumPy number or a one-dimensional array to Python's. A date stays NumPy's."""
     if isinstance(value, np.generic):
         return value if value.dtype.kind == "M" else value.item()
     if type(value) in (list, tuple):
@@ -109,9 +118,10 @@ def read_toml(path: Path) -> dict[str, Any]:
 
 
 def decode_text(raw: bytes) -> str:
+    """Decode a text file that is in UTF-16, in UTF-8, or else in Windows' Western code page."""
     if raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
         return raw.decode("utf-16", errors="replace")
-    if b"\0" in raw[:2]:
+    if b"\0" in raw[:2]:  # UTF-16 without a mark, where one byte of an ASCII letter is zero
         return raw.decode("utf-16-be" if raw[0] == 0 else "utf-16-le", errors="replace")
     try:
         return raw.decode("utf-8-sig")
@@ -120,64 +130,111 @@ def decode_text(raw: bytes) -> str:
 
 
 def _explain(error: pydantic.ValidationError, root: type[pydantic.BaseModel], origin: str) -> str:
+    """Word the first of pydantic's problems with the settings `root` as one message for a user."""
     problems = error.errors()
     # A misspelt key also shows up as a missing one; the misspelling is the cause.
-    first = next((p for p in problems if p["type"] == "extra_forbidden"), problems[0])
-    place, keys = _follow(root, first)
-    where = f"{origin}: {place}" if place else origin
+    unknown_keys = [problem for problem in problems if problem["type"] == "extra_forbidden"]
+    first = (unknown_keys or problems)[0]
+    key = _key_of(root, first)
     if first["type"] == "extra_forbidden":
-        return f"{origin}: unknown key {place!r}. {suggest(str(first['loc'][-1]), keys)}"
+        hint = suggest(str(first["loc"][-1]), key.allowed_names)
+        return f"{origin}: unknown key {key.dotted!r}. {hint}"
     if first["type"] == "missing":
-        return f"{origin}: the key {place!r} is required."
-    same_key = [p for p in problems if _follow(root, p)[0] == place]
+        return f"{origin}: the key {key.dotted!r} is required."
+
+    where = f"{origin}: {key.dotted}" if key.dotted else origin
+    # A value that fits no branch of a union has one problem for each branch.
+    same_key = [problem for problem in problems if _key_of(root, problem).dotted == key.dotted]
     for problem in same_key:
-        if problem["type"] == "value_error":
+        if problem["type"] == "value_error":  # one of our own validators, in its own words
             return f"{where}: {problem['ctx']['error']}"
-    wanted = dict.fromkeys(p["msg"].removeprefix("Input should be ") for p in same_key)
+    if not first["msg"].startswith(_SHOULD_BE):
+        return f"{where}: {first['msg']} (got {first['input']!r})."
+    wanted = list(dict.fromkeys(problem["msg"].removeprefix(_SHOULD_BE) for problem in same_key))
     if "callable" in wanted:
-        del wanted["callable"]
-        wanted["a function (in a campaign, 'file.py:function')"] = None
-    if first["msg"].startswith("Input should be "):
-        return f"{where} should be {' or '.join(wanted)}, not {first['input']!r}."
-    return f"{where}: {first['msg']} (got {first['input']!r})."
+        wanted.remove("callable")
+        wanted.append("a function (in a campaign, 'file.py:function')")
+    return f"{where} should be {' or '.join(wanted)}, not {first['input']!r}."
 
 
-def _follow(root: type[pydantic.BaseModel], problem: Mapping[str, Any]) -> tuple[str, list[str]]:
-    """The dotted key that an error's location means, and the keys allowed beside it."""
-    loc, ends_in_key = problem["loc"], problem["type"] in ("extra_forbidden", "missing")
+@dataclass(frozen=True)
+class _Key:
+    """The key in a user's settings at which pydantic found a problem.
+
+    Attributes:
+        dotted: Its whole path, such as "splits.early.test.2". A list's items count from 1.
+        allowed_names: The keys that the table around it allows.
+    """
+
+    dotted: str
+    allowed_names: list[str]
+
+
+def _key_of(root: type[pydantic.BaseModel], problem: Mapping[str, Any]) -> _Key:
+    """Find the key that a problem is about, by following its location through the annotations.
+
+    A step of that location is a key, a position in a list, or pydantic's label for the branch of
+    a union that it tried. The user wrote no such label, so these are left out.
+    """
+    steps = problem["loc"]
+    ends_in_key = problem["type"] in ("extra_forbidden", "missing")
     annotations: list[Any] = [root]
-    parts: list[str] = []
-    keys: list[str] = []
-    for position, step in enumerate(loc):
-        options = [option for a in annotations for option in _alternatives(a)]
-        tables = [o for o in options if isinstance(o, type) and issubclass(o, pydantic.BaseModel)]
-        fields = {f.alias or n: f.annotation for t in tables for n, f in t.model_fields.items()}
-        items = [a for o in options for a in typing.get_args(o)[-2:] if typing.get_origin(o)]
-        is_unknown_key = ends_in_key and position == len(loc) - 1
-        if len(options) > 1 and isinstance(step, str) and step not in fields and not is_unknown_key:
-            # pydantic names the branch of a union here; the user wrote no such key.
-            named = [table for table in tables if table.__name__ in step]
-            annotations = named[:1] or [o for o in options if _is_branch(o, step)] or options
+    path: list[str] = []
+    allowed_names: list[str] = []
+    for position, step in enumerate(steps):
+        kinds = [kind for annotation in annotations for kind in _alternatives(annotation)]
+        fields = _fields_of(kinds)
+        is_surely_key = step in fields or (ends_in_key and position == len(steps) - 1)
+        if len(kinds) > 1 and isinstance(step, str) and not is_surely_key:
+            annotations = _branches_labelled(step, kinds)
             continue
-        parts.append(str(step + 1) if isinstance(step, int) else step)
-        keys = list(fields)
-        annotations = [fields[step]] if isinstance(step, str) and step in fields else items[-1:]
-        if annotations == [Ellipsis]:
-            annotations = items[:1]
-    return ".".join(parts), keys
+        path.append(str(step + 1) if isinstance(step, int) else step)
+        allowed_names = list(fields)
+        if step in fields:
+            annotations = [fields[step]]
+        else:  # an item of a list or a dict
+            items = _item_types(kinds)
+            is_variable_tuple = bool(items) and items[-1] is Ellipsis
+            annotations = items[:1] if is_variable_tuple else items[-1:]
+    return _Key(".".join(path), allowed_names)
 
 
-def _is_branch(annotation: Any, label: str) -> bool:
-    origin = typing.get_origin(annotation)
-    return origin is not None and label.startswith(getattr(origin, "__name__", "?").lower())
+def _is_table(kind: Any) -> bool:
+    return isinstance(kind, type) and issubclass(kind, pydantic.BaseModel)
 
 
-def _alternatives(annotation: Any) -> Iterator[Any]:
+def _fields_of(kinds: list[Any]) -> dict[str, Any]:
+    """Return the annotation of each key that any of the tables among these types allows."""
+    return {
+        field.alias or name: field.annotation
+        for table in filter(_is_table, kinds)
+        for name, field in table.model_fields.items()
+    }
+
+
+def _item_types(kinds: list[Any]) -> list[Any]:
+    """List the last two arguments of each container, as `str` and `int` of `dict[str, int]`."""
+    return [item for kind in kinds for item in typing.get_args(kind)[-2:]]
+
+
+def _branches_labelled(label: str, kinds: list[Any]) -> list[Any]:
+    """Pick the branches of a union that pydantic's label means, or all if that is unclear."""
+    for kind in kinds:
+        if _is_table(kind) and kind.__name__ in label:
+            return [kind]
+    containers = []
+    for kind in kinds:
+        container_name = getattr(typing.get_origin(kind), "__name__", None)
+        if container_name is not None and label.startswith(container_name.lower()):
+            containers.append(kind)
+    return containers or kinds
+
+
+def _alternatives(annotation: Any) -> list[Any]:
+    """List the types that an annotation allows, with unions taken apart and None left out."""
     origin = typing.get_origin(annotation)
     if origin is typing.Annotated:
-        yield from _alternatives(typing.get_args(annotation)[0])
-    elif origin in (typing.Union, type(int | str)):
-        for option in typing.get_args(annotation):
-            yield from _alternatives(option)
-    elif annotation is not type(None):
-        yield annotation
+        return _alternatives(typing.get_args(annotation)[0])
+    if origin in (typing.Union, types.UnionType):
+        return [kind for branch in typing.get_args(annotation) for kind in _alternatives(branch)]
+    return [] if annotation is type(None) else [annotation]

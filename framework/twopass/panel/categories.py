@@ -11,18 +11,21 @@ from twopass.errors import DataError
 
 
 def coded_categories(variable: xr.Variable, n_months: int) -> xr.Variable:
-    """Categories by month and asset, as numbers that count along `attrs["labels"]`.
+    """Return the categories by month and asset as codes, which are positions in `attrs["labels"]`.
 
     Numbers that come with labels are codes already, and stay lazy.
     """
     labels = variable.attrs.get("labels")
-    if labels is None or getattr(variable.dtype, "kind", "O") not in "fiu":
-        codes, labels = encode(variable.values, getattr(variable.dtype, "categories", None))
+    is_numeric = getattr(variable.dtype, "kind", "O") in "fiu"
+    if labels is None or not is_numeric:
+        order = getattr(variable.dtype, "categories", None)  # a pandas Categorical has its own
+        codes, labels = encode(variable.values, order)
         variable = xr.Variable(variable.dims, codes, variable.attrs)
     if isinstance(labels, str) or not np.iterable(labels):
         raise DataError(f"The labels of category must be a list of text, not {labels!r}.")
     labels = [str(label) for label in labels]
-    if (repeated := pd.Index(labels).duplicated()).any():
+    repeated = pd.Index(labels).duplicated()
+    if repeated.any():
         raise DataError(f"The category {labels[repeated.argmax()]!r} is repeated in its labels.")
     if variable.dims == ("asset",):
         variable = variable.set_dims({"time": n_months, "asset": variable.size})
@@ -32,7 +35,10 @@ def coded_categories(variable: xr.Variable, n_months: int) -> xr.Variable:
 
 
 def encode(values: np.ndarray, order: Sequence[Any] | None = None) -> tuple[np.ndarray, list[str]]:
-    """Each value's code, NaN if it is missing or blank, and the labels in sorted or given order."""
+    """Return each value's code, and the list of labels in which the codes are positions.
+
+    A missing or blank value gets NaN. The labels follow `order`, or else are sorted.
+    """
     try:
         places, distinct = pd.factorize(values.ravel())
     except TypeError as error:
@@ -41,30 +47,39 @@ def encode(values: np.ndarray, order: Sequence[Any] | None = None) -> tuple[np.n
     if order is None:
         labels = sorted(set(texts) - {""}, key=_numbers_first)
     else:
-        labels = list(filter(None, dict.fromkeys(map(_label, order))))
+        labels = [label for label in dict.fromkeys(map(_label, order)) if label]
     codes = {label: code for code, label in enumerate(labels)}
-    # pandas gives a missing value the place -1.
+    # pandas gives a missing value the place -1, which picks the NaN at the end.
     by_place = np.array([*(codes.get(text, np.nan) for text in texts), np.nan])
     return by_place[places].reshape(values.shape), labels
 
 
 def first_bad_code(category: xr.DataArray) -> tuple[int, int] | None:
-    """The month and asset of the first value that is neither NaN nor a label's code."""
-    codes, labels = category.values, category.attrs.get("labels")
-    count = np.inf if labels is None else len(labels)
-    bad = ~np.isnan(codes) & ((codes < 0) | (codes >= count) | (codes != np.floor(codes)))
-    return divmod(int(bad.argmax()), bad.shape[1]) if bad.any() else None
+    """Return the index (month, asset) of the first value that is neither NaN nor a label's code."""
+    codes = category.values
+    labels = category.attrs.get("labels")
+    n_labels = np.inf if labels is None else len(labels)
+    is_code = (codes >= 0) & (codes < n_labels) & (codes == np.floor(codes))
+    is_bad = ~np.isnan(codes) & ~is_code
+    if not is_bad.any():
+        return None
+    month, asset = np.argwhere(is_bad)[0]
+    return int(month), int(asset)
 
 
 def _label(value: Any) -> str:
+    """Return a category's value as text, so that 10, 10.0 and " 10" are one category."""
     if isinstance(value, float | np.floating):
         if np.isinf(value):
             raise DataError("category is infinite. Use NaN for a category that is not known.")
         return str(int(value)) if value.is_integer() else str(value)
-    return (value.decode(errors="replace") if isinstance(value, bytes) else str(value)).strip()
+    if isinstance(value, bytes):
+        value = value.decode(errors="replace")
+    return str(value).strip()
 
 
 def _numbers_first(label: str) -> tuple[float, str]:
+    """Return a sort key that puts numbers first, by size, and then all other labels."""
     try:
         number = float(label)
     except ValueError:

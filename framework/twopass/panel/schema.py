@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,6 +11,7 @@ import xarray as xr
 from twopass.errors import DataError, suggest
 from twopass.panel.categories import coded_categories, first_bad_code
 
+# The variables that a panel may have, each with its dimensions in order.
 VARIABLES: dict[str, tuple[str, ...]] = {
     "returns": ("time", "asset"),
     "factors": ("time", "factor"),
@@ -23,7 +25,8 @@ VARIABLES: dict[str, tuple[str, ...]] = {
 ASSET_VARIABLES = tuple(name for name, dims in VARIABLES.items() if "asset" in dims)
 LABELLED_DIMENSIONS = ("asset", "factor", "instrument", "characteristic")
 
-# Few monthly returns exceed 50% in size, and most exceed 0.5%.
+# Few monthly returns exceed 50% in size, and most exceed 0.5%. So where more than a third of the
+# values exceed 0.5, they are in percent.
 _LARGE_RETURN = 0.5
 _PERCENT_SHARE = 1 / 3
 _LARGE_RISK_FREE = 0.05
@@ -43,47 +46,58 @@ def conform(panel: xr.Dataset) -> xr.Dataset:
             raise DataError(f"A panel has no variable {name!r}. {suggest(name, VARIABLES)}")
     if "returns" not in panel:
         raise DataError("The panel lacks the variable 'returns'.")
-    variables = {name: _variable(panel, name) for name in VARIABLES if name in panel.variables}
+    variables = {
+        name: _standard_variable(panel, name) for name in VARIABLES if name in panel.variables
+    }
     for name in ("factors", "instruments", "characteristics"):
         if name in variables and variables[name].shape[-1] == 0:
             del variables[name]
-    dims = [d for d in LABELLED_DIMENSIONS if any(d in v.dims for v in variables.values())]
-    coords = {"time": _months(panel)} | {d: (d, _labels(panel, d)) for d in dims}
+    coords: dict[str, Any] = {"time": _standard_months(panel)}
+    for dimension in LABELLED_DIMENSIONS:
+        if any(dimension in variable.dims for variable in variables.values()):
+            coords[dimension] = (dimension, _standard_labels(panel, dimension))
     result = xr.Dataset(variables, coords=coords, attrs=dict(panel.attrs))
     _check_common_series(result)
     return result
 
 
 def labels_of(panel: xr.Dataset, dimension: str) -> tuple[str, ...]:
-    """A dimension's labels; none if the panel lacks it."""
+    """Return a dimension's labels, or an empty tuple if the panel lacks the dimension."""
     return tuple(map(str, panel[dimension].values)) if dimension in panel.dims else ()
 
 
 def months_of(panel: xr.Dataset) -> np.ndarray:
-    """The panel's months, as `datetime64[M]`."""
+    """Return the panel's months, as `datetime64[M]`."""
     return panel["time"].values.astype("datetime64[M]")
 
 
 def complete_months(panel: xr.Dataset) -> int:
-    """How many rows are in the past: all, or all but a last row that awaits its forecast.
+    """Count the rows that are in the past: all, or all but a last row that awaits its forecast.
 
     That row lacks a factor. In a panel without factors it has no returns at all, which only the
     whole panel can show, and not a block of its assets.
     """
+    n_months = panel.sizes["time"]
     if "factors" in panel:
-        return panel.sizes["time"] - int(np.isnan(panel["factors"].values[-1]).any())
+        lacks_a_factor = np.isnan(panel["factors"].values[-1]).any()
+        return n_months - 1 if lacks_a_factor else n_months
     last = panel["returns"].variable[-1]
     ends = np.cumsum(last.chunks[0] if last.chunks else last.size)
     # From the last block back, since assets that are alive at the end tend to be listed late.
     for first, stop in reversed(list(pairwise([0, *ends]))):
         if not np.isnan(last[first:stop].compute(scheduler="synchronous").values).all():
-            return panel.sizes["time"]
-    return panel.sizes["time"] - 1
+            return n_months
+    return n_months - 1
 
 
 @dataclass(frozen=True)
 class ReturnCounts:
-    """What the check for percent needs from a block; the counts add up over blocks."""
+    """The counts of returns from which percent is told from decimals. They add up over blocks.
+
+    Attributes:
+        present: How many returns are not missing.
+        large: How many of them exceed 0.5 in size.
+    """
 
     present: int = 0
     large: int = 0
@@ -92,6 +106,7 @@ class ReturnCounts:
         return ReturnCounts(self.present + other.present, self.large + other.large)
 
     def check(self) -> None:
+        """Refuse a whole panel that has no returns, or whose returns look like percent."""
         if self.present == 0:
             raise DataError("The panel holds no returns: all are missing.")
         if self.large > _PERCENT_SHARE * self.present:
@@ -102,7 +117,7 @@ class ReturnCounts:
 
 
 def check_block(block: xr.Dataset) -> ReturnCounts:
-    """Check the values of a loaded block of assets."""
+    """Check the values of a loaded block of assets, and return the counts of its returns."""
     months = months_of(block)
     for name in ASSET_VARIABLES:
         if name in block and (infinite := np.isinf(block[name].values)).any():
@@ -112,9 +127,10 @@ def check_block(block: xr.Dataset) -> ReturnCounts:
                 f"{months[month]}. Use NaN for a value that was not observed."
             )
     if "category" in block and (place := first_bad_code(block["category"])):
+        month, asset = place
         raise DataError(
-            f"category is {block['category'].values[place]:g} for asset "
-            f"{labels_of(block, 'asset')[place[1]]!r} in {months[place[0]]}, which is not the "
+            f"category is {block['category'].values[month, asset]:g} for asset "
+            f"{labels_of(block, 'asset')[asset]!r} in {months[month]}, which is not the "
             'position of one of its attrs["labels"]. Use NaN for a category that is not known.'
         )
     returns = block["returns"].values
@@ -125,11 +141,14 @@ def check_block(block: xr.Dataset) -> ReturnCounts:
             f"The factor {factor!r} is missing in {months[-1]}, a month that has returns. Only "
             "a last row without returns, which is there to be forecast, may lack factors."
         )
-    return ReturnCounts(int(present.sum()), int((np.abs(returns) > _LARGE_RETURN).sum()))
+    is_large = np.abs(returns) > _LARGE_RETURN
+    return ReturnCounts(present=int(present.sum()), large=int(is_large.sum()))
 
 
-def _variable(panel: xr.Dataset, name: str) -> xr.Variable:
-    variable, dims = panel[name].variable, VARIABLES[name]
+def _standard_variable(panel: xr.Dataset, name: str) -> xr.Variable:
+    """Return a variable in the schema's type and order of dimensions, loaded unless by asset."""
+    variable = panel[name].variable
+    dims = VARIABLES[name]
     if name == "category":
         variable = coded_categories(variable, panel.sizes["time"])
     if sorted(map(str, variable.dims)) != sorted(dims):
@@ -149,7 +168,8 @@ def _variable(panel: xr.Dataset, name: str) -> xr.Variable:
     return variable if "asset" in dims else variable.compute(scheduler="synchronous")
 
 
-def _months(panel: xr.Dataset) -> np.ndarray:
+def _standard_months(panel: xr.Dataset) -> np.ndarray:
+    """Check that the months are consecutive, and return the first day of each."""
     if panel.sizes["time"] == 0:
         raise DataError("The panel has no months.")
     index = panel.indexes.get("time")
@@ -168,7 +188,8 @@ def _months(panel: xr.Dataset) -> np.ndarray:
     return months.astype("datetime64[ns]")
 
 
-def _labels(panel: xr.Dataset, dimension: str) -> np.ndarray:
+def _standard_labels(panel: xr.Dataset, dimension: str) -> np.ndarray:
+    """Check that a dimension's labels are distinct, and return them as text."""
     if dimension not in panel.coords:
         raise DataError(f"The dimension {dimension!r} has no labels: give it a coordinate.")
     values = panel[dimension].values.tolist()
@@ -185,12 +206,13 @@ def _labels(panel: xr.Dataset, dimension: str) -> np.ndarray:
 
 
 def _check_common_series(panel: xr.Dataset) -> None:
+    """Check the series that all assets share: factors, instruments and the risk-free rate."""
     months = months_of(panel)
     for name, dimension in (("factors", "factor"), ("instruments", "instrument")):
         if name not in panel:
             continue
         bad = ~np.isfinite(panel[name].values)
-        if name == "factors":
+        if name == "factors":  # they may be missing in a last row that awaits its forecast
             bad[-1] = np.isinf(panel[name].values[-1])
         if bad.any():
             month, column = np.argwhere(bad)[0]

@@ -1,5 +1,6 @@
 """Seeded, unbalanced panels from the paper's model, with the parameters that made them."""
 
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,35 @@ from twopass.panel.schema import conform
 _PERSISTENCE = 0.9
 _FACTOR_SD = 0.04
 _MISSING_SHARE = 0.01
+_MARKET_CAP_PERSISTENCE = 0.98
+_INSTRUMENT_SLOPE = 0.5
+_CHARACTERISTIC_SLOPE = 1.5
+
+
+@dataclass(frozen=True)
+class _Premia:
+    """The coefficients of the risk premia on the terms: a constant, then the instruments.
+
+    Attributes:
+        factor_means: (factor, term), the paper's F, which gives the factors' conditional means.
+        nu: (factor, term), the paper's N, by which the premia exceed those means.
+    """
+
+    factor_means: np.ndarray
+    nu: np.ndarray
+
+
+@dataclass(frozen=True)
+class _Loadings:
+    """The coefficients of each asset's loadings on the factors.
+
+    Attributes:
+        on_terms: (asset, factor, term), on a constant and the instruments.
+        on_characteristics: (asset, factor, characteristic), on the asset's own characteristics.
+    """
+
+    on_terms: np.ndarray
+    on_characteristics: np.ndarray
 
 
 def simulate_panel(
@@ -69,18 +99,22 @@ def simulate_panel(
     listed = _listings(rng, n_months, n_assets, balanced)
     characteristics = _ranked_characteristics(rng, listed, n_characteristics)
 
-    means, nu = _premia(rng, n_factors, 0 if constant_premia else n_instruments, terms.shape[1])
-    on_terms, on_characteristics = _loadings(
+    true_premia = _draw_premia(rng, n_factors, n_instruments, constant_premia)
+    means = true_premia.factor_means
+    nu = true_premia.nu
+    true_loadings = _draw_loadings(
         rng, n_assets, n_factors, n_instruments, n_characteristics, time_varying_share
     )
-    loadings = np.einsum("ts,iks->tik", terms, on_terms)
-    loadings += np.einsum("tim,ikm->tik", characteristics, on_characteristics)
+    loadings = np.einsum("ts,iks->tik", terms, true_loadings.on_terms)
+    loadings += np.einsum("tim,ikm->tik", characteristics, true_loadings.on_characteristics)
     factors = terms @ means.T + _FACTOR_SD * rng.standard_normal((n_months, n_factors))
     premia = terms @ (means + nu).T
     errors = noise * _autoregression(rng, (n_assets, n_months), correlation).T
     returns = np.einsum("tik,tk->ti", loadings, terms @ nu.T + factors) + errors
-    observed = listed & (balanced | (rng.random(listed.shape) >= _MISSING_SHARE))
-    log_cap = rng.normal(6, 1.5, n_assets) + 0.5 * _autoregression(rng, listed.shape, 0.98)
+    is_gap = rng.random(listed.shape) < _MISSING_SHARE
+    observed = listed if balanced else listed & ~is_gap
+    mean_log_cap = rng.normal(6, 1.5, n_assets)
+    log_cap = mean_log_cap + 0.5 * _autoregression(rng, listed.shape, _MARKET_CAP_PERSISTENCE)
 
     coords = {
         "time": pd.date_range(_first_day(start), periods=n_months, freq="MS"),
@@ -108,8 +142,8 @@ def simulate_panel(
             "F": (("factor", "term"), means),
             "N": (("factor", "term"), nu),
             "Lambda": (("factor", "term"), means + nu),
-            "B": (("asset", "factor", "term"), on_terms),
-            "G": (("asset", "factor", "characteristic"), on_characteristics),
+            "B": (("asset", "factor", "term"), true_loadings.on_terms),
+            "G": (("asset", "factor", "characteristic"), true_loadings.on_characteristics),
             "premia": (("time", "factor"), premia),
             "expected_returns": (by_asset, expected),
         },
@@ -126,7 +160,7 @@ def _first_day(month: Any) -> pd.Timestamp:
 
 
 def _autoregression(rng: np.random.Generator, shape: tuple[int, ...], rho: float) -> np.ndarray:
-    """Stationary along the first axis, with variance 1."""
+    """Draw stationary AR(1) series along the first axis, with coefficient `rho` and variance 1."""
     shocks = rng.standard_normal(shape)
     shocks[1:] *= np.sqrt(1 - rho**2)
     for row in range(1, len(shocks)):
@@ -135,6 +169,7 @@ def _autoregression(rng: np.random.Generator, shape: tuple[int, ...], rho: float
 
 
 def _listings(rng: np.random.Generator, n_months: int, n_assets: int, balanced: bool) -> np.ndarray:
+    """Draw whether each asset is listed in each month, as an array (month, asset)."""
     if balanced:
         return np.ones((n_months, n_assets), dtype=bool)
     first = rng.uniform(-0.5, 0.8, n_assets) * n_months
@@ -144,37 +179,54 @@ def _listings(rng: np.random.Generator, n_months: int, n_assets: int, balanced: 
 
 
 def _ranked_characteristics(rng: np.random.Generator, listed: np.ndarray, count: int) -> np.ndarray:
+    """Draw (month, asset, characteristic) ranks among the listed assets, between -0.5 and 0.5."""
     raw = _autoregression(rng, (*listed.shape, count), _PERSISTENCE)
-    raw[~listed] = np.inf
+    raw[~listed] = np.inf  # so that they rank after all that are listed
     ranks = raw.argsort(axis=1).argsort(axis=1)
     n_listed = np.maximum(listed.sum(axis=1), 1)[:, None, None]
     return np.where(listed[..., None], (ranks + 0.5) / n_listed - 0.5, np.nan)
 
 
-def _premia(
-    rng: np.random.Generator, n_factors: int, n_drivers: int, n_terms: int
-) -> tuple[np.ndarray, np.ndarray]:
-    means, nu = np.zeros((2, n_factors, n_terms))
+def _draw_premia(
+    rng: np.random.Generator, n_factors: int, n_instruments: int, is_constant: bool
+) -> _Premia:
+    """Draw premia in which, unless they are constant, each factor's mean follows one instrument."""
+    means = np.zeros((n_factors, 1 + n_instruments))
+    nu = np.zeros((n_factors, 1 + n_instruments))
     means[:, 0] = rng.uniform(0.002, 0.007, n_factors)
     nu[:, 0] = rng.normal(0, 0.002, n_factors)
-    if n_drivers:
-        for k in range(n_factors):
-            means[k, 1 + k % n_drivers] = rng.choice([-0.005, 0.005])
-        nu[:, 1:] = rng.normal(0, 0.001, (n_factors, n_drivers))
-    return means, nu
+    if n_instruments and not is_constant:
+        for factor in range(n_factors):
+            means[factor, 1 + factor % n_instruments] = rng.choice([-0.005, 0.005])
+        nu[:, 1:] = rng.normal(0, 0.001, (n_factors, n_instruments))
+    return _Premia(means, nu)
 
 
-def _loadings(
-    rng: np.random.Generator, n_assets: int, n_factors: int, p: int, q: int, varying_share: float
-) -> tuple[np.ndarray, np.ndarray]:
-    on_terms = np.zeros((n_assets, n_factors, p + 1))
+def _draw_loadings(
+    rng: np.random.Generator,
+    n_assets: int,
+    n_factors: int,
+    n_instruments: int,
+    n_characteristics: int,
+    varying_share: float,
+) -> _Loadings:
+    """Draw loadings, of which a share moves with one instrument and one characteristic."""
+    on_terms = np.zeros((n_assets, n_factors, 1 + n_instruments))
     on_terms[:, :, 0] = rng.normal(0, 0.5, (n_assets, n_factors))
-    on_terms[:, 0, 0] += 1
-    on_characteristics = np.zeros((n_assets, n_factors, q))
+    on_terms[:, 0, 0] += 1  # the first factor plays the market
+    on_characteristics = np.zeros((n_assets, n_factors, n_characteristics))
     varying = np.flatnonzero(rng.random(n_assets) < varying_share)
-    for slopes, size in ((on_terms[:, :, 1:], 0.5), (on_characteristics, 1.5)):
-        if slopes.shape[2]:
-            factor = rng.integers(n_factors, size=varying.size)
-            driver = rng.integers(slopes.shape[2], size=varying.size)
-            slopes[varying, factor, driver] = size * rng.choice([-1, 1], varying.size)
-    return on_terms, on_characteristics
+    _set_one_slope_each(rng, on_terms[:, :, 1:], varying, _INSTRUMENT_SLOPE)
+    _set_one_slope_each(rng, on_characteristics, varying, _CHARACTERISTIC_SLOPE)
+    return _Loadings(on_terms, on_characteristics)
+
+
+def _set_one_slope_each(
+    rng: np.random.Generator, slopes: np.ndarray, assets: np.ndarray, size: float
+) -> None:
+    """Set one of each asset's `slopes` (asset, factor, variable) to plus or minus `size`."""
+    _, n_factors, n_variables = slopes.shape
+    if n_variables:
+        factor = rng.integers(n_factors, size=assets.size)
+        variable = rng.integers(n_variables, size=assets.size)
+        slopes[assets, factor, variable] = size * rng.choice([-1, 1], assets.size)
