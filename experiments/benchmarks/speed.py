@@ -22,6 +22,7 @@ import twopass
 from experiments import panels
 from experiments.benchmarks.peers import PathProblem, Solve, adelie_path, skglm_path
 from twopass.two_pass.model.first_pass import first_pass
+from twopass.two_pass.model.regression_data import RegressionData
 from twopass.two_pass.model.solver import PathSolver, Penalty
 
 TARGET_ERROR = 1e-6
@@ -68,8 +69,14 @@ class Stocks:
 
     def first_pass(self) -> object:
         terms = np.column_stack([np.ones(len(self.factors)), self.instruments])
-        data = (self.returns, self.factors, terms, self.characteristics)
-        return first_pass(self.regressors, *data, groups=self.groups, penalty=Penalty())
+        data = RegressionData(
+            regressors=self.regressors,
+            returns=self.returns,
+            factors=self.factors,
+            terms=terms,
+            characteristics=self.characteristics,
+        )
+        return first_pass(data, groups=self.groups, penalty=Penalty())
 
     def floor(self) -> float:
         """Summed over the stocks, with each one's regressors built and in the cache already."""
@@ -104,7 +111,7 @@ class Stocks:
         solver.load(gram, moments, weights)
         solver.set_rules(Penalty(), grid)
         solver.walk(2.0 * np.arange(len(moments) + 1), 1.0, months, months / 2 - free.shape[1])
-        grid, largest = grid[: solver.work.n_solved], solver.work.largest
+        grid, largest = grid[: solver.work.n_solved], solver.work.largest_delta
         return PathProblem(x, y, gram, moments, groups, weights, grid, largest * grid)
 
 

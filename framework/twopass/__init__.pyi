@@ -41,7 +41,8 @@ from .sources import Dialect, import_panel, panel_from_frames, recipe_template
 from .two_pass.expected_factors import ExpectedFactors
 from .two_pass.model.groups import no_arbitrage_groups
 from .two_pass.model.regressors import Regressors
-from .two_pass.strategy import PenalisedTwoPass, TwoPass
+from .two_pass.penalised import PenalisedTwoPass
+from .two_pass.strategy import TwoPass
 from .version import __version__
 from .workflows.backtest import backtest
 from .workflows.campaign import run_campaign

@@ -175,7 +175,7 @@ def test_bad_input_gets_a_reason_and_the_fit_stands(change, strategy, reason):
 @pytest.mark.parametrize("limit", ["MOST_MONTHS", "MOST_REGRESSORS"])
 def test_what_would_take_too_much_memory_is_not_begun(panel, monkeypatch, limit):
     monkeypatch.setattr(diagnostics, limit, 2)
-    monkeypatch.setattr(batches.Regressions, "_alike", None)
+    monkeypatch.setattr(batches, "_by_support", None)
     assert rows_of(twopass.fit(panel, "time-invariant"))["note"].str.contains("memory").all()
 
 

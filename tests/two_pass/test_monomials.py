@@ -1,5 +1,9 @@
 """Cross products from monomials, and from the window before, against plain X'X."""
 
+import threading
+import weakref
+from concurrent.futures import ThreadPoolExecutor
+
 import numpy as np
 import pytest
 
@@ -7,12 +11,18 @@ from tests.helpers import regressors
 from twopass.two_pass.model import monomial_plan, window_memo
 from twopass.two_pass.model.first_pass import first_pass
 from twopass.two_pass.model.groups import no_arbitrage_groups
+from twopass.two_pass.model.regression_data import RegressionData
 from twopass.two_pass.model.solver import Penalty
+from twopass_strategies import AOGL
 
 
 @pytest.fixture(autouse=True)
 def _no_memo():
     window_memo.forget()
+
+
+def kept_sums():
+    return window_memo._memos[threading.current_thread()].slots.sums
 
 
 class Block:
@@ -30,15 +40,15 @@ class Block:
     def fit(self, months=slice(None), assets=slice(None), groups=None):
         raw = self.raw[months]
         terms = np.c_[np.ones(len(raw)), (raw - raw.mean(axis=0)) / raw.std(axis=0)]
-        return first_pass(
-            self.columns,
-            self.returns[months][:, assets],
-            self.factors[months],
-            terms,
-            self.characteristics[months][:, assets],
-            groups=groups or no_arbitrage_groups(self.columns),
-            penalty=Penalty(),
+        data = RegressionData(
+            regressors=self.columns,
+            returns=self.returns[months][:, assets],
+            factors=self.factors[months],
+            terms=terms,
+            characteristics=self.characteristics[months][:, assets],
         )
+        groups = groups or no_arbitrage_groups(self.columns)
+        return first_pass(data, groups=groups, penalty=Penalty())
 
     def check(self, *args, **options):
         assert monomial_plan.suits(self.columns)
@@ -78,7 +88,7 @@ def test_the_sums_of_the_window_before_are_used():
     block = Block()
     for stop in (200, 201):
         block.fit(slice(stop))
-    window_memo._thread.memo.slots[:] *= 1.01
+    kept_sums()[:] *= 1.01
     with pytest.raises(AssertionError):
         block.check(slice(202))
 
@@ -122,4 +132,19 @@ def test_assets_beyond_the_memos_room_are_summed_anew(monkeypatch):
     block = Block()
     for stop in range(200, 204):
         block.check(slice(stop))
-    assert 1 < len(window_memo._thread.memo.slots) < 8
+    assert 1 < len(kept_sums()) < 8
+
+
+def test_after_a_run_the_memo_of_another_thread_is_freed():
+    block = Block()
+
+    def fit_two_windows():
+        block.fit(slice(200))
+        block.fit(slice(201))
+        return weakref.ref(kept_sums().base)
+
+    with ThreadPoolExecutor(1) as worker:
+        memory = worker.submit(fit_two_windows).result()
+        assert memory() is not None
+        AOGL().after_run()
+        assert memory() is None

@@ -78,7 +78,7 @@ def test_corrections_and_newton_steps_reach_the_same_point(seed):
     assert solver.work.n_newton_steps > steps
     chosen = solver.work.chosen[: path.shape[1]]
     np.testing.assert_allclose(chosen, path[-1], atol=1e-5 * np.abs(path).max())
-    assert solver.work.largest == deltas[0]
+    assert solver.work.largest_delta == deltas[0]
 
 
 @pytest.mark.parametrize("size", [*range(26), 63, 100])

@@ -5,19 +5,16 @@ The column `trust` is `approximate` where a diagnostic held up in the simulation
 docs/diagnostics.md gives the evidence.
 """
 
-from collections.abc import Iterator
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from twopass.contract.strategies import Arrays
 from twopass.two_pass.model import diagnostics
-from twopass.two_pass.model.diagnostics import Counts, Obstacle
+from twopass.two_pass.model.diagnostics import Counts, Obstacle, Obstacles
 from twopass.two_pass.model.noise_correction import LARGEST_SHARE
-from twopass.two_pass.model.score_test import NEAR_MONTHS
-
-Row = tuple[Any, ...]
+from twopass.two_pass.model.score_test import NEAR_MONTHS, Outcome, ScoreTests
 
 DIAGNOSTIC_COLUMNS = {
     "test": "text", "statistic": "ratio", "df": "ratio", "p_value": "ratio", "trust": "text",
@@ -32,11 +29,7 @@ HIGH_NOISE = 0.5
 _MOST_SLACK = 0.25  # standard errors of the statistic
 _ASSETS_TO_COUNT = 20  # with fewer, the correlation of two neighbours passes for a factor
 _TOO = {"conservative": "rarely", "liberal": "often"}
-_TESTS = (
-    ("no-arbitrage", "no-arbitrage-robust", "serial-correlation"),
-    ("omitted-factors",),
-    ("noise-share",),
-)
+_SCORE_TESTS = ("no-arbitrage", "no-arbitrage-robust", "serial-correlation")
 _PENALISED = "the first pass is penalised, and the diagnostics hold after OLS only"
 _NOT_COMPUTED = (
     "a run computes diagnostics for the last fit of each split only, and release 1.0 computed "
@@ -68,47 +61,81 @@ _REASONS = {
 }
 
 
+class _Row(NamedTuple):
+    """One row of the table of diagnostics. The defaults are those of a test without a result."""
+
+    test: str
+    statistic: float = np.nan
+    df: float = np.nan
+    p_value: float = np.nan
+    trust: str = "none"
+    n_assets: int = 0
+    note: str = ""
+
+
+class _Trust(NamedTuple):
+    """How far to trust a test, and why it errs if it does."""
+
+    label: str
+    cause: str = ""
+
+
 def diagnostic_table(shared: Arrays) -> pd.DataFrame:
-    """The same five rows for every fit. One without a result says why."""
-    counts = Counts(*shared.get("diagnostic_counts", ()))
-    rows: list[Row] = []
-    for part, (tests, describe) in enumerate(zip(_TESTS, (_tests, _count, _noise), strict=True)):
-        if reason := _why_no_result(shared, part, counts):
-            nothing = (np.nan, np.nan, np.nan, "none", 0, f"No result: {reason}.")
-            rows += [(test, *nothing) for test in tests]
-        else:
-            rows += [
-                (test, *row) for test, row in zip(tests, describe(shared, counts), strict=True)
-            ]
+    """Tabulate the same five diagnostics for every fit. One without a result says why."""
+    if "diagnostic_obstacles" in shared:
+        obstacles = Obstacles(*shared["diagnostic_obstacles"])
+        counts = Counts(*shared["diagnostic_counts"])
+        rows = [
+            *_score_test_rows(shared, counts, obstacles.score_tests),
+            _omitted_factors_row(shared, counts, obstacles.omitted_factors),
+            _noise_row(shared, counts, obstacles.noise_correction),
+        ]
+    else:
+        reason = _NOT_COMPUTED if "nu_unbiased" in shared else _PENALISED
+        tests = (*_SCORE_TESTS, "omitted-factors", "noise-share")
+        rows = [_no_result(test, reason) for test in tests]
     return pd.DataFrame(rows, columns=list(DIAGNOSTIC_COLUMNS))
 
 
 def eigenvalue_table(shared: Arrays) -> pd.DataFrame:
-    """The residuals' first eigenvalues beside the threshold; empty if there is no result."""
+    """Tabulate the residuals' first eigenvalues beside the threshold, if the fit has them."""
     values = shared.get("residual_eigenvalues", np.zeros(0))
-    limit = np.full(len(values), shared.get("eigenvalue_threshold", np.nan))
-    columns = np.arange(1, len(values) + 1), values, limit, values > limit
-    return pd.DataFrame(dict(zip(EIGENVALUE_COLUMNS, columns, strict=True)))
+    threshold = np.full(len(values), shared.get("eigenvalue_threshold", np.nan))
+    return pd.DataFrame(
+        {
+            "rank": np.arange(1, len(values) + 1),
+            "eigenvalue": values,
+            "threshold": threshold,
+            "above_threshold": values > threshold,
+        }
+    )
 
 
 def findings(table: pd.DataFrame) -> list[str]:
-    """What a fit's rows of `diagnostic_table` come to, in a few sentences."""
+    """Sum up one fit's rows of `diagnostic_table` in a few sentences."""
     rows = table.set_index("test")
-    if rows["note"].nunique() == 1:
+    if rows["note"].nunique() == 1:  # one reason keeps all tests from a result
         return [rows["note"].iloc[0]]
-    plain, robust, serial = (rows["p_value"][test] < LEVEL for test in _TESTS[0])
-    shown = {"serial-correlation": ""} if serial else {"no-arbitrage": "No arbitrage"}
-    if serial or plain != robust:
-        shown["no-arbitrage-robust"] = ""
-    shown |= {"omitted-factors": "Omitted factors", "noise-share": "Corrected nu"}
-    return [
-        f"{subject}. {rows['note'][test]}" if rows["trust"][test] == "none" else rows["note"][test]
-        for test, subject in shown.items()
-    ]
+
+    def note(test: str, subject: str = "") -> str:
+        """The note of a test without a result does not say what was tested, so add that."""
+        text = rows["note"][test]
+        return f"{subject}. {text}" if rows["trust"][test] == "none" else text
+
+    rejects = rows["p_value"] < LEVEL
+    if rejects["serial-correlation"]:
+        sentences = [note("serial-correlation"), note("no-arbitrage-robust")]
+    else:
+        sentences = [note("no-arbitrage", "No arbitrage")]
+        if rejects["no-arbitrage"] != rejects["no-arbitrage-robust"]:
+            sentences.append(note("no-arbitrage-robust"))
+    sentences.append(note("omitted-factors", "Omitted factors"))
+    sentences.append(note("noise-share", "Corrected nu"))
+    return sentences
 
 
 def noise_note(share: float) -> str:
-    """What the largest noise share means, and which estimate of nu to quote."""
+    """Say what the largest noise share means, and which estimate of nu to quote."""
     found = f"Up to {min(share, 1):.0%} of the spread in the loadings is noise"
     if share <= HIGH_NOISE:
         return f"{found}. Quote the corrected nu and Lambda, with their standard errors."
@@ -118,79 +145,106 @@ def noise_note(share: float) -> str:
     )
 
 
-def _why_no_result(shared: Arrays, part: int, counts: Counts) -> str:
-    if "diagnostic_obstacles" not in shared:
-        return _NOT_COMPUTED if "nu_unbiased" in shared else _PENALISED
-    return _REASONS.get(shared["diagnostic_obstacles"][part], "").format(counts)
+def _no_result(test: str, reason: str) -> _Row:
+    return _Row(test, note=f"No result: {reason}.")
 
 
-def _tests(shared: Arrays, counts: Counts) -> Iterator[Row]:
-    *tests, serial = shared["score_tests"]
-    left_out = ""
+def _score_test_rows(shared: Arrays, counts: Counts, obstacle: Obstacle) -> list[_Row]:
+    if obstacle != Obstacle.NONE:
+        return [_no_result(test, _REASONS[obstacle].format(counts)) for test in _SCORE_TESTS]
+    tests = ScoreTests.from_array(shared["score_tests"])
+    return [
+        _no_arbitrage_row(shared, counts, tests, is_robust=False),
+        _no_arbitrage_row(shared, counts, tests, is_robust=True),
+        _serial_correlation_row(tests.serial, counts),
+    ]
+
+
+def _no_arbitrage_row(
+    shared: Arrays, counts: Counts, tests: ScoreTests, *, is_robust: bool
+) -> _Row:
+    outcome = tests.robust if is_robust else tests.plain
+    subject = "The robust score test" if is_robust else "The score test"
+    if outcome.p_value < LEVEL:
+        note = (
+            f"{subject} rejects no arbitrage ({_p(outcome.p_value)}): some assets earn returns "
+            "that their loadings do not explain."
+        )
+    else:
+        note = f"{subject} does not reject no arbitrage ({_p(outcome.p_value)})."
+    trust = _trust_in_test(shared, tests.serial, is_robust=is_robust)
+    if trust.cause:
+        note += f" It rejects too {_TOO[trust.label]} where, as here, {trust.cause}."
+    elif not is_robust:
+        note += " It assumes that errors are uncorrelated over time."
     if counts.tested < counts.assets:
-        left_out = (
+        note += (
             f" It leaves out {counts.assets - counts.tested:,} of {counts.assets:,} assets, for a "
             "leverage of one or a lost column."
         )
-    names = "The score test", "The robust score test"
-    for test, name, is_robust in zip(tests, names, (False, True), strict=True):
-        trust, cause = _trust_in_test(shared, is_robust)
-        doubt = f" It rejects too {_TOO[trust]} where, as here, {cause}." if cause else ""
-        if not (cause or is_robust):
-            doubt = " It assumes that errors are uncorrelated over time."
-        yield *test, trust, counts.tested, f"{_outcome(name, test[2])}{doubt}{left_out}"
-    note = f"Residuals of nearby months show no correlation that matters ({_p(serial[2])})."
-    if serial[2] < LEVEL:
-        kind = "negatively" if serial[0] < 0 else "positively"
-        note = (
-            f"Residuals up to {NEAR_MONTHS} months apart are {kind} correlated ({_p(serial[2])}), "
-            "so quote the robust test of no arbitrage."
-        )
-    yield *serial, "approximate", counts.tested, note
+    test = "no-arbitrage-robust" if is_robust else "no-arbitrage"
+    return _Row(test, **outcome._asdict(), trust=trust.label, n_assets=counts.tested, note=note)
 
 
-def _trust_in_test(shared: Arrays, is_robust: bool) -> tuple[str, str]:
-    """The label of a test of no arbitrage, and the cause of any doubt."""
-    serial, _, p_serial = shared["score_tests"][2]
+def _trust_in_test(shared: Arrays, serial: Outcome, *, is_robust: bool) -> _Trust:
+    """Judge a test of no arbitrage by the first condition under which it erred in simulations."""
     if shared["score_slack"] > _MOST_SLACK:
-        return "liberal", "its search for the best nu has not settled"
-    if shared.get("noise_shares", [0.0])[0] > LARGEST_SHARE:
-        return "conservative", "the loadings on some factor are nearly all noise"
-    if p_serial < LEVEL and serial > 0:
-        return "liberal", "residuals persist from month to month"
-    if p_serial < LEVEL and serial < 0 and not is_robust:
-        return "conservative", "residuals reverse from month to month"
+        return _Trust("liberal", "its search for the best nu has not settled")
+    if "noise_shares" in shared and shared["noise_shares"].max() > LARGEST_SHARE:
+        return _Trust("conservative", "the loadings on some factor are nearly all noise")
+    if serial.p_value < LEVEL and serial.statistic > 0:
+        return _Trust("liberal", "residuals persist from month to month")
+    if serial.p_value < LEVEL and serial.statistic < 0 and not is_robust:
+        return _Trust("conservative", "residuals reverse from month to month")
     if eigenvalue_table(shared)["above_threshold"].any() and not is_robust:
-        return "conservative", "a factor is omitted"
-    return "approximate", ""
+        return _Trust("conservative", "a factor is omitted")
+    return _Trust("approximate")
 
 
-def _outcome(test: str, p_value: float) -> str:
-    if p_value < LEVEL:
-        return (
-            f"{test} rejects no arbitrage ({_p(p_value)}): some assets earn returns that their "
-            "loadings do not explain."
+def _serial_correlation_row(serial: Outcome, counts: Counts) -> _Row:
+    if serial.p_value < LEVEL:
+        kind = "negatively" if serial.statistic < 0 else "positively"
+        note = (
+            f"Residuals up to {NEAR_MONTHS} months apart are {kind} correlated "
+            f"({_p(serial.p_value)}), so quote the robust test of no arbitrage."
         )
-    return f"{test} does not reject no arbitrage ({_p(p_value)})."
+    else:
+        note = (
+            f"Residuals of nearby months show no correlation that matters ({_p(serial.p_value)})."
+        )
+    return _Row(
+        "serial-correlation",
+        **serial._asdict(),
+        trust="approximate",
+        n_assets=counts.tested,
+        note=note,
+    )
 
 
-def _count(shared: Arrays, counts: Counts) -> Iterator[Row]:
-    values, limit = shared["residual_eigenvalues"], shared["eigenvalue_threshold"]
-    count = int((values > limit).sum())
+def _omitted_factors_row(shared: Arrays, counts: Counts, obstacle: Obstacle) -> _Row:
+    if obstacle != Obstacle.NONE:
+        return _no_result("omitted-factors", _REASONS[obstacle].format(counts))
+    values = shared["residual_eigenvalues"]
+    threshold = shared["eigenvalue_threshold"]
+    count = int((values > threshold).sum())
     found = {0: "no omitted factor", 1: "1 omitted factor"}.get(count, f"{count} omitted factors")
     note = (
-        f"The residuals show {found}: the largest common component holds {values[0]:.1%} of their "
-        f"variance, and a factor counts from {limit:.1%}."
+        f"The residuals show {found}: the largest common component holds {values.max():.1%} of "
+        f"their variance, and a factor counts from {threshold:.1%}."
     )
     trust = "approximate"
     if counts.assets < _ASSETS_TO_COUNT:
-        trust, note = "liberal", f"{note} So few assets often show a false factor."
-    yield float(count), np.nan, np.nan, trust, counts.assets, note
+        trust = "liberal"
+        note += " So few assets often show a false factor."
+    return _Row("omitted-factors", float(count), trust=trust, n_assets=counts.assets, note=note)
 
 
-def _noise(shared: Arrays, counts: Counts) -> Iterator[Row]:
-    share = float(shared["noise_shares"][0])
-    yield share, np.nan, np.nan, "approximate", counts.assets, noise_note(share)
+def _noise_row(shared: Arrays, counts: Counts, obstacle: Obstacle) -> _Row:
+    if obstacle != Obstacle.NONE:
+        return _no_result("noise-share", _REASONS[obstacle].format(counts))
+    share = float(shared["noise_shares"].max())
+    note = noise_note(share)
+    return _Row("noise-share", share, trust="approximate", n_assets=counts.assets, note=note)
 
 
 def _p(value: float) -> str:

@@ -1,22 +1,26 @@
 """The two-pass strategies' estimates of E[f_t], for any strategy that has loadings."""
 
 from collections.abc import Sequence
-from typing import Annotated, Literal
 
 import numpy as np
-from pydantic import Field
 
 from twopass.contract.data import Month, Variables, Window
 from twopass.contract.strategies import Arrays, Strategy
 from twopass.errors import SettingsError
+from twopass.two_pass.compiler.warm_up import compile_kernels
+from twopass.two_pass.factor_mean_options import FactorMeansOption, ShrinkageOption, kernels_for
 from twopass.two_pass.model import premia
-from twopass.two_pass.strategy import CriterionOption, FactorMeansOption, TwoPass
+from twopass.two_pass.model.criteria import CriterionOption
+from twopass.two_pass.strategy import TwoPass
 
 _NEEDED = (
     "F",
     "floor",
     "shrinkage",
-    *(f"instrument_{part}" for part in ("mean", "sd", "low", "high")),
+    "instrument_mean",
+    "instrument_sd",
+    "instrument_low",
+    "instrument_high",
 )
 
 
@@ -50,17 +54,17 @@ class ExpectedFactors(Strategy):
 
     factor_means: FactorMeansOption = "mean"
     factor_criterion: CriterionOption = "aic"
-    shrinkage: Annotated[float, Field(ge=0, le=1)] | Literal["tuned"] = 0.0
+    shrinkage: ShrinkageOption = 0.0
     floor: Sequence[str] = ()
     clip_instruments: bool = False
 
     def estimate_factor_means(self, window: Window) -> Arrays:
-        """The shared arrays that `expected_factors` needs. Collinear factors raise `FitError`."""
+        """Return the arrays that `expected_factors` needs. Collinear factors raise `FitError`."""
         shared = self._two_pass().prepare(window)
         return {name: shared[name] for name in _NEEDED}
 
     def expected_factors(self, month: Month, shared: Arrays) -> np.ndarray:
-        """(K,), E[f_t] in decimals a month."""
+        """Return the month's E[f_t], (K,), in decimals a month."""
         return premia.expected_factors(premia.terms_of(month.instruments, shared), shared)
 
     def check_against_model(self, model: Variables) -> None:
@@ -68,10 +72,10 @@ class ExpectedFactors(Strategy):
             raise SettingsError("its loadings need factors, and the model has none.")
         self._two_pass().check_against_model(model)
 
+    def before_fits(self) -> None:
+        compile_kernels(kernels_for(self.factor_means))
+
     def _two_pass(self) -> TwoPass:
+        """Make a two-pass strategy with the same options, whose `prepare` estimates E[f_t]."""
         options = {name: getattr(self, name) for name in ExpectedFactors.model_fields}
         return TwoPass(conditional=False, **options)
-
-    def before_fits(self) -> None:
-        if self.factor_means == "lasso":
-            self._two_pass().before_fits()

@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from twopass.contract.data import Variables
 from twopass.contract.strategies import Arrays
 from twopass.contract.tables import FitTable, FitView
 from twopass.two_pass import diagnostic_tables as two_pass_diagnostics
@@ -28,13 +27,23 @@ _HISTORIES = [
 
 
 def selection_shares(shared: Arrays, histories: slice = slice(None)) -> list[float]:
-    """The `SHARES`: among the kept assets, but arbitrage among the time-varying ones."""
-    kinds = ("assets", "time_invariant", "arbitrage", "regressors")
-    n, constant, arbitrage, regressors = (shared[f"count_{k}"][histories].sum() for k in kinds)
-    return [100 * constant / n, 100 * arbitrage / max(n - constant, 1), regressors / n]
+    """Compute the columns `SHARES`, for the assets in these bins of `HISTORY_EDGES`.
+
+    The share with arbitrage is among the time-varying assets, and the others among all kept ones.
+    """
+    n_kept = shared["count_assets"][histories].sum()
+    n_constant = shared["count_time_invariant"][histories].sum()
+    n_arbitrage = shared["count_arbitrage"][histories].sum()
+    n_regressors = shared["count_regressors"][histories].sum()
+    return [
+        100 * n_constant / n_kept,
+        100 * n_arbitrage / max(n_kept - n_constant, 1),
+        n_regressors / n_kept,
+    ]
 
 
 def _after_second_pass(rows: Callable[[FitView], Any], fit: FitView) -> Any:
+    """Return the table's rows, or none if the fit has no second pass."""
     return rows(fit) if has_second_pass(fit.shared) else []
 
 
@@ -51,7 +60,9 @@ def _selection_by_history(fit: FitView) -> Rows:
 
 def _variables_by_history(fit: FitView) -> Rows:
     for i, n in enumerate(fit.shared["count_assets"]):
-        for name, count in zip(_drivers(fit), fit.shared["count_by_variable"][i], strict=False):
+        for name, count in zip(
+            _variable_names(fit), fit.shared["count_by_variable"][i], strict=False
+        ):
             if n:
                 yield _HISTORIES[i], name, 100 * count / n
 
@@ -59,7 +70,7 @@ def _variables_by_history(fit: FitView) -> Rows:
 def _variables_by_factor(fit: FitView) -> Rows:
     if moving := fit.shared["count_moving_loadings"]:
         for (k, v), count in np.ndenumerate(fit.shared["count_by_factor"]):
-            yield fit.window.factor_names[k], _drivers(fit)[v], 100 * count / moving
+            yield fit.window.factor_names[k], _variable_names(fit)[v], 100 * count / moving
 
 
 def _factor_means(fit: FitView) -> Rows:
@@ -67,32 +78,45 @@ def _factor_means(fit: FitView) -> Rows:
         means = [refit["F"] for refit in fit.refits if "F_ols" in refit]
         chosen_pct = 100 * np.sum([values[:, 1:] != 0 for values in means], axis=0) / len(means)
         for (k, s), value in np.ndenumerate(fit.shared["F"][:, 1:]):
-            names = fit.window.factor_names[k], fit.window.instrument_names[s]
-            yield *names, value, chosen_pct[k, s]
+            yield (
+                fit.window.factor_names[k],
+                fit.window.instrument_names[s],
+                value,
+                chosen_pct[k, s],
+            )
 
 
 def _estimates(fit: FitView) -> pd.DataFrame:
-    return two_pass_estimates.estimates(*_inference_inputs(fit))
+    return two_pass_estimates.estimates(fit.shared, fit.window._variables, len(fit.window.time))
 
 
 def _wald_tests(fit: FitView) -> pd.DataFrame:
-    return two_pass_estimates.wald_tests(*_inference_inputs(fit))
+    return two_pass_estimates.wald_tests(fit.shared, fit.window._variables, len(fit.window.time))
 
 
 def _premia(fit: FitView) -> pd.DataFrame:
-    tested = fit.test_time, fit.test_instruments
-    return two_pass_estimates.premium_path(*_inference_inputs(fit), *tested)
+    return two_pass_estimates.premium_path(
+        fit.shared, fit.window._variables, len(fit.window.time), fit.test_time, fit.test_instruments
+    )
 
 
 def _corrected_estimates(fit: FitView) -> pd.DataFrame:
-    return two_pass_estimates.corrected_estimates(*_inference_inputs(fit))
+    return two_pass_estimates.corrected_estimates(
+        fit.shared, fit.window._variables, len(fit.window.time)
+    )
 
 
 def _corrected_premia(fit: FitView) -> pd.DataFrame | list[tuple]:
     if "nu_corrected" not in fit.shared:
         return []
-    tested = fit.test_time, fit.test_instruments
-    return two_pass_estimates.premium_path(*_inference_inputs(fit), *tested, corrected=True)
+    return two_pass_estimates.premium_path(
+        fit.shared,
+        fit.window._variables,
+        len(fit.window.time),
+        fit.test_time,
+        fit.test_instruments,
+        corrected=True,
+    )
 
 
 def _diagnostics(fit: FitView) -> pd.DataFrame:
@@ -103,16 +127,17 @@ def _omitted_factors(fit: FitView) -> pd.DataFrame:
     return two_pass_diagnostics.eigenvalue_table(fit.shared)
 
 
-def _inference_inputs(fit: FitView) -> tuple[Arrays, Variables, int]:
-    return fit.shared, fit.window._variables, len(fit.window.time)
+def _variable_names(fit: FitView) -> list[str]:
+    """Name the instruments and then the characteristics, with the kind where a name is both.
 
-
-def _drivers(fit: FitView) -> list[str]:
-    """The market's book-to-market ratio and a firm's may well have the same name."""
-    window = fit.window
-    kinds = {"instrument": window.instrument_names, "characteristic": window.characteristic_names}
-    both = set(window.instrument_names) & set(window.characteristic_names)
-    return [f"{n} ({kind})" if n in both else n for kind, names in kinds.items() for n in names]
+    The market's book-to-market ratio and a firm's may well have the same name.
+    """
+    instruments = fit.window.instrument_names
+    characteristics = fit.window.characteristic_names
+    return [
+        *(f"{name} (instrument)" if name in characteristics else name for name in instruments),
+        *(f"{name} (characteristic)" if name in instruments else name for name in characteristics),
+    ]
 
 
 # Its columns join the row that twopass writes for every fit, in the table of the same name.

@@ -8,22 +8,25 @@ With G = X'X on the selected columns, month t's influence on a row of `beta1 - b
 
 from math import inf
 
+from twopass.two_pass.compiler.jit import entry, kernel
+from twopass.two_pass.compiler.memory import Vector
+from twopass.two_pass.compiler.simd import load, splat, store, times
 from twopass.two_pass.kernels import dense
-from twopass.two_pass.kernels.jit import entry, kernel
-from twopass.two_pass.kernels.memory import Vector
 from twopass.two_pass.kernels.sample import gather_asset
-from twopass.two_pass.kernels.simd import load, splat, store, times
 from twopass.two_pass.kernels.workspaces import CORRECTED, POOLED, CrossSection
 
 
 @kernel
 def _regress_again(work: CrossSection) -> bool:
     """Set the asset's columns, its residuals and the factor of G. False if G is singular."""
-    sample, size, x = work.sample, work.size, work.x
+    sample = work.sample
+    size = work.size
+    x = work.x
     months = gather_asset(sample)
     dense.clear(work.factor, size, size)
     for j in range(size):
-        common, scaler = work.common[work.selected[j]], work.scaler_of[work.selected[j]]
+        common = work.common[work.selected[j]]
+        scaler = work.scaler_of[work.selected[j]]
         store(x, (j, max(dense.padded(months) - 8, 0)), splat(0.0))
         for t in range(months):
             x[j, t] = common[sample.rows[t]] * sample.scalers[t, scaler]
@@ -35,8 +38,11 @@ def _regress_again(work: CrossSection) -> bool:
 
 @kernel
 def _weigh_row(work: CrossSection, j: int) -> float:
-    """The weight of the j-th selected column's row. Sets g, and what the bias needs."""
-    size, months, rhs, influence = work.size, work.sample.months, work.rhs, work.influence
+    """Return the weight of the j-th selected column's row, and set g and what the bias needs."""
+    size = work.size
+    months = work.sample.months
+    rhs = work.rhs
+    influence = work.influence
     for i in range(size):
         rhs[i] = 0.0
     rhs[j] = -1.0  # minus c, since subtract_rows turns the sign back
@@ -60,9 +66,12 @@ def _weigh_row(work: CrossSection, j: int) -> float:
 
 @kernel
 def _add_row(work: CrossSection, beta: Vector, row: int, weight: float) -> None:
-    first, stop = row * work.n_sources, (row + 1) * work.n_sources
+    """Add one row of `beta1 = beta3 nu`, with its weight, to the block's sums."""
+    first = row * work.n_sources
+    stop = (row + 1) * work.n_sources
     for i in range(first, stop):
-        source, target = work.sources[i], work.targets[i]
+        source = work.sources[i]
+        target = work.targets[i]
         if work.position[source] < 0:
             continue
         term = 0.5 * weight * beta[source]
@@ -80,11 +89,13 @@ def add_assets(work: CrossSection) -> int:
     """Add `assets` to the normal matrix and its right side; at `CORRECTED`, to bias and psi too."""
     for index in range(work.n_assets):
         work.sample.asset = work.assets[index]
-        beta, size = work.coefficients[work.assets[index]], 0
+        beta = work.coefficients[work.assets[index]]
+        size = 0
         for column in range(work.n_columns):
             work.position[column] = -1
             if work.is_free[column] or beta[column] != 0.0:
-                work.selected[size], work.position[column] = column, size
+                work.selected[size] = column
+                work.position[column] = size
                 work.solution[size] = beta[column]
                 size += 1
         work.size = size

@@ -5,10 +5,10 @@ Rows go in blocks of four and columns in vectors of eight. Callers keep the padd
 
 from math import sqrt
 
-from twopass.two_pass.kernels.jit import kernel
-from twopass.two_pass.kernels.memory import Matrix, Vector
-from twopass.two_pass.kernels.native import processor
-from twopass.two_pass.kernels.simd import (
+from twopass.two_pass.compiler.jit import kernel
+from twopass.two_pass.compiler.memory import Matrix, Vector
+from twopass.two_pass.compiler.processor import processor
+from twopass.two_pass.compiler.simd import (
     lane_sum,
     load,
     minus_product,
@@ -19,11 +19,12 @@ from twopass.two_pass.kernels.simd import (
 )
 
 # Sixteen columns at a time need eight registers of eight doubles, or they spill.
-_WIDE = "+avx512f" in processor()[1]
+_WIDE = "+avx512f" in processor().features
 
 
 @kernel
 def padded(size: int) -> int:
+    """Round up to whole vectors of eight."""
     return (size + 7) & ~7
 
 
@@ -31,7 +32,7 @@ def padded(size: int) -> int:
 def subtract_products(
     out: Matrix, i: int, j: int, stop: int, a: Matrix, b: Matrix, depth: int
 ) -> None:
-    """`out[i:i+4, j:stop] -= a[:depth, i:i+4].T @ b[:depth, j:stop]`."""
+    """Do `out[i:i+4, j:stop] -= a[:depth, i:i+4].T @ b[:depth, j:stop]`."""
     while _WIDE and j + 8 < stop:
         u0, v0 = load(out, (i, j)), load(out, (i, j + 8))
         u1, v1 = load(out, (i + 1, j)), load(out, (i + 1, j + 8))
@@ -158,11 +159,13 @@ def solve(r: Matrix, inverse: Vector, size: int, b: Vector, x: Vector) -> None:
         x1 = b[i + 1] + lane_sum(s1) - r[i + 1, i + 3] * x3 - r[i + 1, i + 2] * x2
         x1 *= inverse[i + 1]
         x0 = b[i] + lane_sum(s0) - r[i, i + 3] * x3 - r[i, i + 2] * x2 - r[i, i + 1] * x1
-        x[i], x[i + 1], x[i + 2], x[i + 3] = x0 * inverse[i], x1, x2, x3
+        x0 *= inverse[i]
+        x[i], x[i + 1], x[i + 2], x[i + 3] = x0, x1, x2, x3
 
 
 @kernel
 def copy_upper(source: Matrix, target: Matrix, size: int) -> None:
+    """Copy the upper triangle of a square matrix, in whole vectors of eight."""
     for i in range(size):
         for j in range(i & ~7, size, 8):
             store(target, (i, j), load(source, (i, j)))
@@ -172,14 +175,15 @@ def copy_upper(source: Matrix, target: Matrix, size: int) -> None:
 def subtract_rows(
     out: Vector, start: Vector, rows: Matrix, x: Vector, count: int, width: int
 ) -> None:
-    """`out = start - x[:count] @ rows[:count, :width]`."""
+    """Set `out = start - x[:count] @ rows[:count, :width]`."""
     last = padded(width) - 8
     for j0 in range(0, width, 32):
         # Four sums take no longer than one, so the last vector is repeated to fill them.
         j1, j2, j3 = min(j0 + 8, last), min(j0 + 16, last), min(j0 + 24, last)
         u0, u1, u2, u3 = load(start, j0), load(start, j1), load(start, j2), load(start, j3)
         for k in range(count):
-            s, row = splat(x[k]), rows[k]
+            s = splat(x[k])
+            row = rows[k]
             u0, u1 = minus_product(u0, s, load(row, j0)), minus_product(u1, s, load(row, j1))
             u2, u3 = minus_product(u2, s, load(row, j2)), minus_product(u3, s, load(row, j3))
         store(out, j0, u0)
@@ -190,6 +194,7 @@ def subtract_rows(
 
 @kernel
 def dot(a: Vector, b: Vector, size: int) -> float:
+    """Return `a[:size] @ b[:size]`."""
     total = splat(0.0)
     for j in range(0, size, 8):
         total = minus_product(total, load(a, j), load(b, j))
@@ -198,6 +203,7 @@ def dot(a: Vector, b: Vector, size: int) -> float:
 
 @kernel
 def clear(matrix: Matrix, rows: int, width: int) -> None:
+    """Set `matrix[:rows, :width]` to zero."""
     for i in range(rows):
         for j in range(0, width, 8):
             store(matrix, (i, j), splat(0.0))

@@ -1,10 +1,15 @@
-"""An asset's cross products from sums of distinct monomials, at about half the work of X'X."""
+"""An asset's cross products from sums of distinct monomials, at about half the work of X'X.
 
+`model.monomial_plan` explains the scheme, and `model.window_memo` how one window's sums serve the
+next. The *own* sums are monomials times one characteristic, y or one instrument. The *pair* sums
+are monomials times a characteristic and either another one or y.
+"""
+
+from twopass.two_pass.compiler.jit import entry, kernel
+from twopass.two_pass.compiler.memory import Matrix, Vector
+from twopass.two_pass.compiler.pointers import as_matrix, corner
+from twopass.two_pass.compiler.simd import gather, load, minus_product, splat, store, times
 from twopass.two_pass.kernels import dense
-from twopass.two_pass.kernels.jit import entry, kernel
-from twopass.two_pass.kernels.memory import Matrix, Vector
-from twopass.two_pass.kernels.pointers import as_matrix, corner
-from twopass.two_pass.kernels.simd import gather, load, minus_product, splat, store, times
 from twopass.two_pass.kernels.workspaces import MONTHS_AT_ONCE, Monomials
 
 # The free columns are taken out of the products, not of the rows. That loses as many digits as
@@ -14,17 +19,19 @@ _SAFE_SHARE = 1e-4
 
 @entry
 def fill_table(plan: Monomials) -> int:
+    """Set `table` to each monomial's value in each month, once for all assets."""
     powers = plan.powers
     for t in range(plan.fit.sample.length):
-        drivers = plan.drivers[t]
+        series = plan.series[t]
         for j in range(plan.n_monomials):
-            pair = drivers[powers[3 * j]] * drivers[powers[3 * j + 1]]
-            plan.table[t, j] = pair * drivers[powers[3 * j + 2]]
+            pair = series[powers[3 * j]] * series[powers[3 * j + 1]]
+            plan.table[t, j] = pair * series[powers[3 * j + 2]]
     return 0
 
 
 @kernel
 def _accumulate(out: Matrix, height: int, width: int, a: Matrix, b: Matrix, depth: int) -> None:
+    """Do `out[:height, :width] -= a[:depth, :height].T @ b[:depth, :width]`."""
     for j in range(0, width, 16):
         for i in range(0, height, 4):
             dense.subtract_products(out, i, j, min(j + 16, width), a, b, depth)
@@ -32,27 +39,34 @@ def _accumulate(out: Matrix, height: int, width: int, a: Matrix, b: Matrix, dept
 
 @kernel
 def _own_sums(plan: Monomials, sums: Vector) -> Matrix:
+    """View the own sums in a slot as a matrix."""
     return as_matrix(sums, 0, dense.padded(plan.n_monomials))
 
 
 @kernel
 def _pair_sums(plan: Monomials, sums: Vector) -> Matrix:
+    """View the pair sums in a slot as a matrix."""
     return as_matrix(sums, plan.pair_sums_start, dense.padded(plan.n_pairs))
 
 
 @kernel
 def _row_of_ones(plan: Monomials) -> int:
-    """The row of the own sums that follows those of `own`, in their blocks of four."""
+    """Return the row of the own sums that holds the plain sums of the monomials. It is the last."""
     return (plan.fit.sample.n_characteristics + plan.n_instruments + 4) & ~3
 
 
 @kernel
 def _add_months(plan: Monomials, sums: Vector, done: int) -> None:
     """Add the observed months after the first `done`, in stretches whose gaps count as zeros."""
-    sample, own, pairs, ones = plan.fit.sample, plan.own, plan.pairs, _row_of_ones(plan)
-    q, own_sums = sample.n_characteristics, _own_sums(plan, sums)
+    sample = plan.fit.sample
+    own = plan.own
+    pairs = plan.pairs
+    ones = _row_of_ones(plan)
+    q = sample.n_characteristics
+    own_sums = _own_sums(plan, sums)
     while done < sample.months:
-        first, depth = sample.rows[done], 0
+        first = sample.rows[done]
+        depth = 0
         while done < sample.months and sample.rows[done] < first + MONTHS_AT_ONCE:
             month = sample.rows[done]
             while depth < month - first:
@@ -62,7 +76,7 @@ def _add_months(plan: Monomials, sums: Vector, done: int) -> None:
             for m in range(0, q + 1, 8):
                 store(own, (depth, m), load(sample.scalers, (done, m + 1)))
             for s in range(1, plan.n_instruments + 1):
-                own[depth, q + s] = plan.drivers[month, s]
+                own[depth, q + s] = plan.series[month, s]
             plan.is_observed[depth] = 1.0
             depth += 1
             done += 1
@@ -83,8 +97,12 @@ def _add_months(plan: Monomials, sums: Vector, done: int) -> None:
 @kernel
 def _rescale(plan: Monomials, sums: Vector) -> None:
     """Turn sums in the last window's instruments into sums in this window's."""
-    own_sums, pair_sums, ones = _own_sums(plan, sums), _pair_sums(plan, sums), _row_of_ones(plan)
-    starts, sources, shares = plan.term_starts, plan.sources, plan.shares
+    own_sums = _own_sums(plan, sums)
+    pair_sums = _pair_sums(plan, sums)
+    ones = _row_of_ones(plan)
+    starts = plan.term_starts
+    sources = plan.sources
+    shares = plan.shares
     # Reading the slot once in order brings it from main memory far sooner than the loops below.
     plan.fit.scratch[0] = dense.dot(sums, sums, plan.pair_sums_start)
     # A monomial depends on itself and on earlier ones, so the last goes first.
@@ -94,7 +112,8 @@ def _rescale(plan: Monomials, sums: Vector) -> None:
         for j in range(plan.n_monomials - 1, -1, -1):
             new_a = new_b = new_c = new_d = 0.0
             for term in range(starts[j], starts[j + 1]):
-                share, source = shares[term], sources[term]
+                share = shares[term]
+                source = sources[term]
                 new_a, new_b = new_a + share * a[source], new_b + share * b[source]
                 new_c, new_d = new_c + share * c[source], new_d + share * d[source]
             a[j], b[j], c[j], d[j] = new_a, new_b, new_c, new_d
@@ -128,8 +147,14 @@ def _fingerprint(plan: Monomials, months: int, key: Vector) -> None:
 
 @kernel
 def _sum_monomials(plan: Monomials) -> Vector:
-    """The asset's sums: from its slot of the last window if it has one, else in the oldest slot."""
-    sample, slot, is_known, done = plan.fit.sample, 0, False, 0
+    """Return the asset's sums, which continue those of the last window if a slot holds them.
+
+    Otherwise they are summed from the first month, in the slot that was written longest ago.
+    """
+    sample = plan.fit.sample
+    slot = 0
+    is_known = False
+    done = 0
     while done < sample.months and sample.rows[done] < plan.length_before:
         done += 1
     _fingerprint(plan, done, plan.key)
@@ -140,10 +165,12 @@ def _sum_monomials(plan: Monomials) -> Vector:
             while m < sample.n_characteristics + 2 and plan.keys[other, m] == plan.key[m]:
                 m += 1
             if m == sample.n_characteristics + 2:
-                slot, is_known = other, True
+                slot = other
+                is_known = True
                 break
         if plan.written_in[other] < oldest:
-            slot, oldest = other, plan.written_in[other]
+            slot = other
+            oldest = plan.written_in[other]
     sums = plan.slots[slot]
     if is_known:
         _rescale(plan, sums)
@@ -157,9 +184,10 @@ def _sum_monomials(plan: Monomials) -> Vector:
 
 
 @kernel
-def _spread_row(
+def _look_up_row(
     plan: Monomials, sums: Vector, row: int, start: int, scale: float, out: Vector
 ) -> None:
+    """Look up one row of the cross products in the sums, from column `start` on, and scale it."""
     n = plan.fit.n_columns
     first = row * dense.padded(n + 1)
     for j in range(start, n + 1, 8):
@@ -169,15 +197,22 @@ def _spread_row(
 
 @entry
 def monomial_products(plan: Monomials) -> int:
-    """What `prepare.direct_products` gives. Returns 0 if rounding would show, so that it must."""
+    """Set the cross products as `prepare.direct_products` does, and return 1.
+
+    Return 0 if rounding would show in them. The caller must then compute them directly.
+    """
     fit = plan.fit
-    n, n_free, raw = fit.n_columns, fit.n_free, fit.pivots
-    gram, overlap, negated = fit.gram, fit.overlap, fit.x
+    n = fit.n_columns
+    n_free = fit.n_free
+    raw = fit.pivots
+    gram = fit.gram
+    overlap = fit.overlap
+    negated = fit.x
     if fit.independence < _SAFE_SHARE:
         return 0
     sums = _sum_monomials(plan)
     for k in range(n_free):
-        _spread_row(plan, sums, n + k, 0, -1.0, overlap[k])
+        _look_up_row(plan, sums, n + k, 0, -1.0, overlap[k])
         for j in range(k):
             fit.scratch[j] = fit.triangle[j, k]
         dense.subtract_rows(overlap[k], overlap[k], overlap, fit.scratch, k, n + 1)
@@ -188,7 +223,7 @@ def monomial_products(plan: Monomials) -> int:
     raw[n] = gram[n, n] = -dense.dot(fit.sample.y, fit.sample.y, fit.sample.months)
     for i in range(0, n + 1, 4):
         for row in range(i, min(i + 4, n)):
-            _spread_row(plan, sums, row, i & ~7, plan.multipliers[row], gram[row])
+            _look_up_row(plan, sums, row, i & ~7, plan.multipliers[row], gram[row])
             raw[row] = gram[row, row]
         dense.subtract_products(gram, i, i & ~7, n + 1, negated, overlap, n_free)
     for j in range(n + 1):

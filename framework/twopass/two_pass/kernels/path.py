@@ -1,21 +1,31 @@
-"""The groups' weights, the walk down the grid of penalties, and the choice of one point on it."""
+"""The groups' weights, the walk down the grid of penalties, and the choice of one point on it.
+
+The problem at each penalty delta is that of Bakalli, Guerrier and Scaillet (2022): minimise `|y - X
+beta|^2 / T_i + 2 delta sum_g w_g |v_g|`, where beta is the sum of the groups' vectors v_g.
+docs/method.md gives the rules of the walk under "First pass".
+"""
 
 from math import inf, log, sqrt
 
-from twopass.two_pass.kernels.jit import entry, kernel
-from twopass.two_pass.kernels.memory import Vector
+from twopass.two_pass.compiler.jit import entry, kernel
+from twopass.two_pass.compiler.memory import Vector
+from twopass.two_pass.compiler.simd import load, store
 from twopass.two_pass.kernels.newton import minimise
-from twopass.two_pass.kernels.simd import load, store
 from twopass.two_pass.kernels.tracking import track
 from twopass.two_pass.kernels.working_set import admit, clear_working_set, measure_all
-from twopass.two_pass.kernels.workspaces import Fit, Path
+from twopass.two_pass.kernels.workspaces import BlockFit, LassoPath
 
 
 @kernel
-def _set_weights(fit: Fit) -> None:
+def _set_weights(fit: BlockFit) -> None:
+    """Set the adaptive weights `w_g = size^size_exponent / |v_g|^gamma` (Zou, 2006).
+
+    Here v_g is the group's part of the start, which splits each column evenly among its groups.
+    """
     work = fit.path
     for group in range(work.n_groups):
-        size, square = 0.0, 0.0
+        size = 0.0
+        square = 0.0
         for member in range(work.starts[group], work.starts[group + 1]):
             column = work.members[member]
             if fit.scales[column] > 0.0:
@@ -37,13 +47,14 @@ def _copy(source: Vector, target: Vector, count: int) -> None:
 
 
 @kernel
-def _unpack(work: Path, coefficients: Vector) -> None:
+def _unpack(work: LassoPath, coefficients: Vector) -> None:
+    """Copy beta from the order of the working columns to that of all columns."""
     for k in range(work.size):
         coefficients[work.columns[k]] = work.beta[k]
 
 
 @kernel
-def _newton_from(work: Path, eta: Vector, delta: float) -> bool:
+def _newton_from(work: LassoPath, eta: Vector, delta: float) -> bool:
     """Solve at `delta` by Newton steps from `eta`, on a working set that is built anew."""
     clear_working_set(work)
     for group in range(work.n_groups):
@@ -54,34 +65,42 @@ def _newton_from(work: Path, eta: Vector, delta: float) -> bool:
 
 
 @kernel
-def _degrees_of_freedom(work: Path) -> int:
+def _degrees_of_freedom(work: LassoPath) -> int:
+    """Count the non-zero penalised columns, once each or once for each active group."""
     df = 0
     if work.count_duplicates:
         for k in range(work.n_working):
             group = work.working[k]
             for member in range(work.starts[group], work.starts[group + 1]):
-                df += work.eta[group] > 0.0 and work.alpha[work.members[member]] != 0.0
+                if work.eta[group] > 0.0 and work.alpha[work.members[member]] != 0.0:
+                    df += 1
     else:
         for k in range(work.size):
-            df += work.beta[k] != 0.0
+            if work.beta[k] != 0.0:
+                df += 1
     return df
 
 
 @entry
-def walk(work: Path) -> int:
+def walk(work: LassoPath) -> int:
     """Solve at `grid` times the largest useful penalty, until a stopping rule holds.
 
     Returns the chosen point, or -1 if some point did not converge.
     """
     clear_working_set(work)
     measure_all(work)
-    largest, mean_square, criterion = 0.0, work.mean_square, work.criteria[work.criterion]
+    largest = 0.0
+    mean_square = work.mean_square
+    criterion = work.criteria[work.criterion]
     for group in range(work.n_groups):
         largest = max(largest, work.norms[group] / work.weights[group])
     for j in range(work.n_columns):
         work.chosen[j] = 0.0
-    work.largest, work.n_solved = largest, 1
-    best, best_score, bad_points = 0, work.months * log(mean_square) + criterion[0], 0
+    work.largest_delta = largest
+    work.n_solved = 1
+    best = 0
+    best_score = work.months * log(mean_square) + criterion[0]
+    bad_points = 0
     if largest == 0.0:
         return 0
     for point in range(1, work.n_points):
@@ -95,12 +114,13 @@ def walk(work: Path) -> int:
         df = _degrees_of_freedom(work)
         if df > work.max_df:
             break
-        unexplained = mean_square
+        unexplained = mean_square  # becomes RSS / T_i = y'y / T_i - beta'(c + alpha)
         for k in range(work.size):
             unexplained -= work.beta[k] * (work.packed_moments[k] + work.packed_alpha[k])
         score = work.months * log(max(unexplained, 1e-16 * mean_square)) + criterion[df]
         if score < best_score:
-            best, best_score = point, score
+            best = point
+            best_score = score
             _copy(work.eta_before, work.eta_before_best, work.n_groups)
         bad_points = bad_points + 1 if score > best_score + work.margin else 0
         if bad_points >= work.patience:
@@ -115,15 +135,19 @@ def walk(work: Path) -> int:
 
 
 @entry
-def choose_penalty(fit: Fit) -> int:
+def choose_penalty(fit: BlockFit) -> int:
     """Walk the path of the asset that `fit` has prepared. Returns 0 if it did not converge."""
-    work, months, asset = fit.path, fit.sample.months, fit.sample.asset
+    work = fit.path
+    months = fit.sample.months
+    asset = fit.sample.asset
     _set_weights(fit)
-    work.months, work.criterion = months, fit.criterion_of[months]
+    work.months = months
+    work.criterion = fit.criterion_of[months]
     work.mean_square = fit.gram[fit.n_columns, fit.n_columns]
     work.max_df = fit.max_df_share * months - fit.n_free
     best = walk(work)
     if best < 0:
         return 0
-    fit.grid_index[asset], fit.delta[asset] = best, work.largest * work.grid[best]
+    fit.grid_index[asset] = best
+    fit.delta[asset] = work.largest_delta * work.grid[best]
     return 1

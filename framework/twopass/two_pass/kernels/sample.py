@@ -2,25 +2,30 @@
 
 from math import sqrt
 
+from twopass.two_pass.compiler.jit import kernel
+from twopass.two_pass.compiler.simd import load, minus_product, splat, store, times
 from twopass.two_pass.kernels import dense
-from twopass.two_pass.kernels.jit import kernel
-from twopass.two_pass.kernels.simd import load, minus_product, splat, store, times
-from twopass.two_pass.kernels.workspaces import Fit, Sample
+from twopass.two_pass.kernels.workspaces import AssetSample, BlockFit
 
 NEGLIGIBLE = 1e-10  # share of its root mean square at which a column counts as explained
 
 
 @kernel
-def gather_asset(sample: Sample) -> int:
+def gather_asset(sample: AssetSample) -> int:
     """Pack the asset's observed months, and return their number.
 
     `scalers` gets a 1, the characteristics, which are zeroed where they never move, and y.
     """
-    months, count, asset, scalers = 0, sample.n_characteristics, sample.asset, sample.scalers
+    months = 0
+    count = sample.n_characteristics
+    asset = sample.asset
+    scalers = sample.scalers
     for t in range(sample.length):
         value = sample.returns[t, asset]
-        if value == value:
-            sample.rows[months], sample.y[months], scalers[months, 0] = t, value, 1.0
+        if value == value:  # not NaN
+            sample.rows[months] = t
+            sample.y[months] = value
+            scalers[months, 0] = 1.0
             for m in range(count):
                 scalers[months, m + 1] = sample.characteristics[t, asset * count + m]
             scalers[months, count + 1] = value
@@ -28,7 +33,8 @@ def gather_asset(sample: Sample) -> int:
     for t in range(months, dense.padded(months)):
         sample.y[t] = 0.0
     for m in range(1, count + 1):
-        first, t = scalers[0, m], 0
+        first = scalers[0, m]
+        t = 0
         while t < months and not abs(scalers[t, m] - first) > NEGLIGIBLE * abs(first):
             t += 1
         if t == months:
@@ -39,12 +45,15 @@ def gather_asset(sample: Sample) -> int:
 
 
 @kernel
-def find_basis(fit: Fit) -> bool:
-    """Gram-Schmidt on the free columns, twice over for accuracy. False if they are dependent."""
-    months, basis, triangle = fit.sample.months, fit.basis, fit.triangle
+def find_basis(fit: BlockFit) -> bool:
+    """Orthonormalise the free columns by Gram-Schmidt, twice over. False if they are dependent."""
+    months = fit.sample.months
+    basis = fit.basis
+    triangle = fit.triangle
     fit.independence = 1.0
     for k in range(fit.n_free):
-        row, explained = basis[k], 0.0
+        row = basis[k]
+        explained = 0.0
         store(row, dense.padded(months) - 8, splat(0.0))
         for t in range(months):
             row[t] = fit.free_columns[fit.sample.rows[t], k]

@@ -1,18 +1,19 @@
 """A step in the variables delta w_g eta_g: its Hessian, and its solution under eta >= 0."""
 
+from twopass.two_pass.compiler.jit import kernel
+from twopass.two_pass.compiler.memory import Matrix
+from twopass.two_pass.compiler.simd import load, minus_product, splat, store
 from twopass.two_pass.kernels import dense
-from twopass.two_pass.kernels.jit import kernel
-from twopass.two_pass.kernels.memory import Matrix
-from twopass.two_pass.kernels.simd import load, minus_product, splat, store
-from twopass.two_pass.kernels.workspaces import Path
+from twopass.two_pass.kernels.workspaces import LassoPath
 
 _DAMPING = 1e-13  # keeps the Hessian definite when groups outnumber the rank
 
 
 @kernel
-def _along_directions(work: Path, rows: Matrix, width: int, upper: bool, out: Matrix) -> None:
-    """`out = -U' rows`, or only its upper triangle."""
-    alpha, places = work.packed_alpha, work.places
+def _along_directions(work: LassoPath, rows: Matrix, width: int, upper: bool, out: Matrix) -> None:
+    """Set `out = -U' rows`, or only its upper triangle."""
+    alpha = work.packed_alpha
+    places = work.places
     for h in range(work.n_moving):
         group = work.moving[h]
         scale = 1.0 / max(work.norms[group], 1e-300)
@@ -25,12 +26,13 @@ def _along_directions(work: Path, rows: Matrix, width: int, upper: bool, out: Ma
 
 
 @kernel
-def project(work: Path, matrix: Matrix) -> None:
+def project(work: LassoPath, matrix: Matrix) -> None:
     """Set `hessian` to U' matrix U, where U's columns are the unit vectors along each alpha_g.
 
     Unit vectors, in place of alpha_g itself, make one step exact for groups of one column.
     """
-    count, solved = work.n_moving, work.solved
+    count = work.n_moving
+    solved = work.solved
     _along_directions(work, matrix, work.size, False, work.reach)
     last = dense.padded(count) - 8
     for k in range(dense.padded(work.size)):
@@ -45,9 +47,14 @@ def project(work: Path, matrix: Matrix) -> None:
 
 
 @kernel
-def _solve_unheld(work: Path) -> bool:
-    """The quadratic model's minimum, in `target`, with the held groups at zero."""
-    count, hessian, factor = work.n_moving, work.hessian, work.hessian_factor
+def _solve_unheld(work: LassoPath) -> bool:
+    """Set `target` to the quadratic model's minimum, with the held groups at zero.
+
+    A Hessian that is not definite is damped until it is. Returns False if that never helps.
+    """
+    count = work.n_moving
+    hessian = work.hessian
+    factor = work.hessian_factor
     damping = 0.0
     while damping < 1e6:
         dense.copy_upper(hessian, factor, count)
@@ -57,8 +64,9 @@ def _solve_unheld(work: Path) -> bool:
         for h in range(count):
             if work.is_held[h]:
                 for k in range(count):
-                    low, high = min(h, k), max(h, k)
-                    work.scratch[k] += hessian[low, high] * work.base[h]
+                    low = min(h, k)
+                    high = max(h, k)
+                    work.scratch[k] += hessian[low, high] * work.scaled_eta[h]
                     factor[low, high] = 0.0
                 factor[h, h] = 1.0
         if dense.cholesky(factor, work.hessian_pivots, count):
@@ -69,25 +77,34 @@ def _solve_unheld(work: Path) -> bool:
 
 
 @kernel
-def bounded_step(work: Path) -> int:
+def bounded_step(work: LassoPath) -> int:
     """Walk toward the quadratic model's minimum, holding each group that reaches zero.
 
     Returns the number of held groups, or -1 on a breakdown.
     """
-    count, base, step, target, held = work.n_moving, work.base, work.step, work.target, 0
+    count = work.n_moving
+    scaled_eta = work.scaled_eta
+    step = work.step
+    target = work.target
+    held = 0
     for h in range(count):
         step[h] = 0.0
         work.is_held[h] = 0
     while _solve_unheld(work):
-        share, held_before = 1.0, held
+        share = 1.0
+        held_before = held
         for h in range(count):
             if work.is_held[h]:
-                target[h] = -base[h]
-            elif target[h] < -base[h]:
-                share = min(share, max(base[h] + step[h], 0.0) / (step[h] - target[h]))
+                target[h] = -scaled_eta[h]
+            elif target[h] < -scaled_eta[h]:
+                share = min(share, max(scaled_eta[h] + step[h], 0.0) / (step[h] - target[h]))
         for h in range(count):
-            if target[h] < -base[h] and (base[h] + step[h]) / (step[h] - target[h]) <= share:
-                work.is_held[h], step[h] = 1, -base[h]
+            if (
+                target[h] < -scaled_eta[h]
+                and (scaled_eta[h] + step[h]) / (step[h] - target[h]) <= share
+            ):
+                work.is_held[h] = 1
+                step[h] = -scaled_eta[h]
                 held += 1
             elif not work.is_held[h]:
                 step[h] += share * (target[h] - step[h])

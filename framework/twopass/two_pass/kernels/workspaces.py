@@ -4,31 +4,44 @@ Vectors and the rows of matrices are padded with zeros to a multiple of eight en
 """
 
 from twopass.contract.status import Status
-from twopass.two_pass.kernels.memory import Indices, Matrix, Offsets, Vector, Workspace
+from twopass.two_pass.compiler.memory import Indices, Matrix, Offsets, Vector, Workspace
 
-KEPT, EXACT_FIT, SINGULAR = int(Status.KEPT), int(Status.EXACT_FIT), int(Status.SINGULAR)
-UNDERDETERMINED, NOT_CONVERGED = int(Status.UNDERDETERMINED), int(Status.NOT_CONVERGED)
-NO_START, RIDGE_START, GIVEN_START = range(3)
-# The second pass's stages.
-POOLED, WEIGHTED, CORRECTED = range(3)
+# Kernels take plain integers, and no enumerations.
+KEPT = int(Status.KEPT)
+EXACT_FIT = int(Status.EXACT_FIT)
+SINGULAR = int(Status.SINGULAR)
+UNDERDETERMINED = int(Status.UNDERDETERMINED)
+NOT_CONVERGED = int(Status.NOT_CONVERGED)
+
+# Where the estimate behind the adaptive weights comes from.
+NO_START = 0  # the weights are not adaptive
+RIDGE_START = 1
+GIVEN_START = 2  # Python computes it for each asset
+
+# The stages of the second pass.
+POOLED = 0
+WEIGHTED = 1
+CORRECTED = 2
+
 MONTHS_AT_ONCE = 64  # of the cross products, so that their operands stay in the nearest cache
 
 
-class Sample(Workspace):
+class AssetSample(Workspace):
     """A block's data, and the observed months of one of its assets."""
 
-    length: int
+    length: int  # T, the months of the window
     n_characteristics: int
     returns: Matrix  # (month, asset)
     characteristics: Matrix  # (month, asset and characteristic)
-    asset: int
-    months: int
+    asset: int  # the one that the fields below describe
+    months: int  # T_i, its observed months
     rows: Indices  # of the observed months
-    y: Vector
+    y: Vector  # its returns in those months
+    # A regressor is a series that all assets share, times a *scaler*: a 1 or a characteristic.
     scalers: Matrix  # (observed month, a 1, the characteristics and y)
 
 
-class Path(Workspace):
+class LassoPath(Workspace):
     """An overlap group lasso, the rules of the walk along its penalties, and the solver's state.
 
     Only working groups, those that have broken their condition at some point, take part in a step.
@@ -42,7 +55,7 @@ class Path(Workspace):
     moments: Vector  # c
     starts: Indices  # group g holds members[starts[g]:starts[g + 1]]
     members: Indices
-    repeats_head: Indices  # whether a group is the one before it, but for its last member
+    shares_head: Indices  # whether a group is the one before it, but for its last member
     weights: Vector  # infinite for a group that never enters
 
     # The rules.
@@ -61,33 +74,33 @@ class Path(Workspace):
     keeps_path: int
 
     # The results.
-    largest: float  # the smallest penalty at which no group is active
-    n_solved: int
+    largest_delta: float  # the smallest penalty at which no group is active
+    n_solved: int  # the points of the grid that the walk reached
     chosen: Vector  # the coefficients of the chosen point
     path: Matrix  # those of each point, if `keeps_path`
     n_corrections: int
     n_newton_steps: int
 
     # By column.
-    alpha: Vector
+    alpha: Vector  # c - Q beta
     position: Indices  # among the working columns, or -1
     places: Indices  # the position of each of `members`, for working groups
 
     # By working column.
-    size: int
-    columns: Indices
+    size: int  # the number of working columns
+    columns: Indices  # which they are
     rows: Matrix  # of Q
     packed: Matrix  # Q among the working columns
     packed_moments: Vector
     packed_alpha: Vector
     beta: Vector
-    spread: Vector  # D
+    eta_sums: Vector  # the diagonal of D
     n_factored: int
-    factor: Matrix  # of packed + D^-1
-    pivots: Vector
-    n_tracked: int
+    factor: Matrix  # the Cholesky factor of packed + D^-1
+    pivots: Vector  # the reciprocals of its diagonal
+    n_tracked: int  # the working columns that `response` covers
     response: Matrix  # P = Q - Q (Q + D^-1)^-1 Q
-    response_spread: Vector  # the D at which P holds
+    response_eta_sums: Vector  # the D at which P holds
     pending: Matrix  # rank-one changes that P has yet to take, as two factors
     pending_scaled: Matrix
     residual: Vector
@@ -113,35 +126,35 @@ class Path(Workspace):
     hessian: Matrix
     hessian_factor: Matrix
     hessian_pivots: Vector
-    base: Vector  # delta w_g eta_g
-    gap: Vector
+    scaled_eta: Vector  # delta w_g eta_g, the variable in which a step is taken
+    gap: Vector  # the right side of the step's equations, about |alpha_g| - delta w_g
     step: Vector
-    target: Vector
+    target: Vector  # the step if no further group were held at zero
     is_held: Indices  # at zero, within one step
 
 
-class Fit(Workspace):
+class BlockFit(Workspace):
     """A block's regressions, asset by asset, from the rows to the coefficients.
 
     The free columns equal `basis.T @ triangle`, and `overlap` is `basis @` the other columns.
     In `x`, `overlap`, `gram` and `scales`, y follows the penalised columns.
     """
 
-    sample: Sample
+    sample: AssetSample
     n_assets: int
     stop: int  # the asset before which a call returns
     n_free: int
     n_columns: int
     free_columns: Matrix  # (month, free column)
     common: Matrix  # (month, penalised column), without its characteristic
-    scaler_of: Indices
+    scaler_of: Indices  # each penalised column's place in `sample.scalers`
     basis: Matrix  # (free column, observed month)
     basis_by_month: Matrix
     triangle: Matrix
     independence: float  # the least share of a free column's square that the others leave
     overlap: Matrix
     x: Matrix  # (observed month, penalised column)
-    unit_scale: int
+    unit_scale: int  # whether columns are scaled to a root mean square of 1
     unit_length: int  # whether columns are scaled for the condition number
     scales: Vector  # what each column was multiplied by: zero for one that is dropped
     gram: Matrix
@@ -149,7 +162,7 @@ class Fit(Workspace):
     beta: Vector  # of the scaled columns
     selected: Indices
 
-    # The addresses of entries in other units, or zero where the fit does without them.
+    # The addresses of entries in other modules, or zero where the fit does without them.
     monomial_products: int
     monomials: int  # and of that one's workspace
     choose_penalty: int
@@ -168,7 +181,7 @@ class Fit(Workspace):
     size_exponent: float
     max_df_share: float
     criterion_of: Indices  # by the number of months
-    path: Path
+    path: LassoPath
 
     # The results, by asset.
     status: Indices
@@ -183,12 +196,12 @@ class Fit(Workspace):
 class Monomials(Workspace):
     """Cross products as sums of distinct monomials; `model.monomial_plan` explains the scheme."""
 
-    fit: Fit
+    fit: BlockFit
     n_instruments: int
-    drivers: Matrix  # (month, a 1, the instruments and the factors)
+    series: Matrix  # (month, a 1, the instruments and the factors), which all assets share
     n_monomials: int
     n_quadratic: int  # those of degree two at most, which come first
-    powers: Indices  # the three drivers of each monomial
+    powers: Indices  # the three series of each monomial
     table: Matrix  # (month, monomial)
     own: Matrix  # (month of a stretch, the characteristics, y and the instruments)
     is_observed: Vector  # by month of a stretch
@@ -209,7 +222,7 @@ class Monomials(Workspace):
     keys: Matrix  # the fingerprint of the data that each slot sums
     key: Vector
     key_weights: Vector  # by month
-    slopes: Vector  # each driver is now its slope times what it was, plus its shift
+    slopes: Vector  # each series is now its slope times what it was, plus its shift
     shifts: Vector
     # So a monomial is now the sum of `shares * monomial[sources]`, between two of `term_starts`.
     term_starts: Indices
@@ -220,8 +233,8 @@ class Monomials(Workspace):
 class CrossSection(Workspace):
     """A block's share of the second pass's sums."""
 
-    sample: Sample
-    stage: int
+    sample: AssetSample
+    stage: int  # POOLED, WEIGHTED or CORRECTED
     n_assets: int
     assets: Indices
     n_columns: int
@@ -234,10 +247,10 @@ class CrossSection(Workspace):
     sources: Indices  # (intercept column, source), flat
     targets: Indices
     nu: Vector
-    normal: Matrix
-    right: Vector
-    bias: Vector
-    psi: Matrix
+    normal: Matrix  # the sum of beta3' w beta3
+    right: Vector  # the sum of beta3' w beta1
+    bias: Vector  # the bias of nu, times `normal`
+    psi: Matrix  # (entry of nu, month): each month's part in the error of nu, times `normal`
 
     # One asset's selected columns.
     size: int

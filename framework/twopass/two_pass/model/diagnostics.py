@@ -10,12 +10,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from twopass.two_pass.model import noise_correction, omitted_factors, score_test
-from twopass.two_pass.model.batches import Regressions
+from twopass.two_pass.model import batches, noise_correction, omitted_factors, score_test
+from twopass.two_pass.model.regression_data import FittedBlock
 from twopass.two_pass.model.second_pass import pseudo_inverse
 
 Arrays = Mapping[str, np.ndarray]
-Sums = dict[str, np.ndarray]
 
 FEWEST_MONTHS = 24
 MOST_MONTHS = 1500  # a block then returns two matrices of 18 MB
@@ -38,6 +37,14 @@ class Obstacle(IntEnum):
     NOT_OLS = 9
 
 
+class Obstacles(NamedTuple):
+    """What kept each diagnostic from a result; stored as the array `diagnostic_obstacles`."""
+
+    score_tests: Obstacle
+    omitted_factors: Obstacle
+    noise_correction: Obstacle
+
+
 class Counts(NamedTuple):
     """What the diagnostics rest on; stored as the array `diagnostic_counts`."""
 
@@ -49,39 +56,43 @@ class Counts(NamedTuple):
     incomplete: int = 0  # assets that lack a column of an instrument
 
 
-def moments_to_keep(data: Regressions) -> Sums:
-    """Arrays by asset that spare each step of nu the same sums over an asset's months."""
+def moments_to_keep(data: FittedBlock) -> dict[str, np.ndarray]:
+    """Return arrays by asset that spare each step of nu the same sums over an asset's months."""
     with np.errstate(all="ignore"):
-        return {} if _obstacle_of_size(data) else data.moments_by_asset()
+        return {} if _obstacle_of_size(data) else batches.moments_by_asset(data)
 
 
-def step_sums(data: Regressions, shared: Arrays, fitted: Arrays) -> Sums:
-    """A block's part in one step of the score test's nu."""
+def step_sums(data: FittedBlock, shared: Arrays, fitted: Arrays) -> dict[str, np.ndarray]:
+    """Sum a block's part in one step of the score test's nu."""
     nu = shared.get("score_nu", shared["nu"])
 
-    def add(sums: Sums) -> None:
-        for assets in data.moments(fitted):
+    def add(sums: dict[str, np.ndarray]) -> None:
+        for assets in batches.batch_moments(data, fitted):
             if assets.is_complete:
                 score_test.add_step_sums(sums, assets, nu)
 
     return _add_up(data, score_test.blank_step_sums(nu.size), add)
 
 
-def finish_step(totals: Arrays, shared: Arrays) -> Sums:
+def finish_step(totals: Arrays, shared: Arrays) -> dict[str, np.ndarray]:
+    """Move the score test's nu by one step, unless some block met an obstacle."""
     nu = shared.get("score_nu", shared["nu"])
     return {"score_nu": nu if totals["obstacles"].any() else score_test.step(nu, totals)}
 
 
-def final_sums(data: Regressions, shared: Arrays) -> Sums:
-    """A block's part in all three diagnostics."""
-    nu, months = shared["nu"], 0 if _obstacle_of_size(data) else len(data.returns)
+def final_sums(data: FittedBlock, shared: Arrays) -> dict[str, np.ndarray]:
+    """Sum a block's part in all three diagnostics."""
+    nu = shared["nu"]
+    months = 0 if _obstacle_of_size(data) else len(data.returns)
 
-    def add(sums: Sums) -> None:
-        for batch in data.batches():
-            sums["obstacles"][Obstacle.NOT_OLS] += not batch.is_least_squares
+    def add(sums: dict[str, np.ndarray]) -> None:
+        for batch in batches.batch_regressions(data):
+            if not batch.is_least_squares:
+                sums["obstacles"][Obstacle.NOT_OLS] += 1
             full_leverage = batch.has_full_leverage.any(axis=1)
             sums["full_leverage"] += full_leverage.sum()
-            sums["incomplete"] += 0 if batch.is_complete else len(batch.months)
+            if not batch.is_complete:
+                sums["incomplete"] += len(batch.months)
             omitted_factors.add_sums(sums, batch)
             noise_correction.add_sums(sums, batch, nu)
             if (tested := batch.testable()) is not None:
@@ -99,45 +110,66 @@ def final_sums(data: Regressions, shared: Arrays) -> Sums:
     return _add_up(data, blank, add)
 
 
-def finish(totals: Arrays, shared: Arrays) -> Sums:
-    """The results, and in `diagnostic_obstacles` one `Obstacle` for each of the three."""
+def finish(totals: Arrays, shared: Arrays) -> dict[str, np.ndarray]:
+    """Compute the three diagnostics from the totals, and store their `Obstacles` and `Counts`."""
     observed = totals["observed"]
     counts = Counts(
-        int(totals["assets"]), int((observed > 0).sum()), int(observed.sum()),
-        int(totals["score_assets"]), int(totals["full_leverage"]), int(totals["incomplete"]),
-    )  # fmt: skip
-    common = Obstacle(int(totals["obstacles"].argmax()))
+        assets=int(totals["assets"]),
+        months=int((observed > 0).sum()),
+        asset_months=int(observed.sum()),
+        tested=int(totals["score_assets"]),
+        full_leverage=int(totals["full_leverage"]),
+        incomplete=int(totals["incomplete"]),
+    )
+    common = Obstacle(int(totals["obstacles"].argmax()))  # the one that was met most often
     if not counts.assets:
         common = Obstacle.FEW_ASSETS
     elif counts.months < FEWEST_MONTHS:
         common = Obstacle.FEW_MONTHS
-    results, obstacles = {}, []
-    for diagnose in (_test, _count, _correct):
+    results: dict[str, np.ndarray] = {}
+
+    def attempt(diagnose: Callable[[Arrays, Arrays, Counts], Arrays | Obstacle]) -> Obstacle:
+        if common != Obstacle.NONE:
+            return common
         with np.errstate(all="ignore"):
-            found = common or diagnose(totals, shared, counts)
-        obstacles.append(found if isinstance(found, Obstacle) else Obstacle.NONE)
-        results.update({} if isinstance(found, Obstacle) else found)
-    stored = {"diagnostic_obstacles": obstacles, "diagnostic_counts": counts}
-    return results | {name: np.array(values, dtype=np.int64) for name, values in stored.items()}
+            found = diagnose(totals, shared, counts)
+        if isinstance(found, Obstacle):
+            return found
+        results.update(found)
+        return Obstacle.NONE
+
+    obstacles = Obstacles(
+        score_tests=attempt(_test_no_arbitrage),
+        omitted_factors=attempt(_count_omitted_factors),
+        noise_correction=attempt(_correct_for_noise),
+    )
+    results["diagnostic_obstacles"] = np.array(obstacles, dtype=np.int64)
+    results["diagnostic_counts"] = np.array(counts, dtype=np.int64)
+    return results
 
 
-def _test(totals: Arrays, shared: Arrays, counts: Counts) -> Sums | Obstacle:
-    n_factors, n_nu = len(shared["F"]), shared["nu"].size
+def _test_no_arbitrage(
+    totals: Arrays, shared: Arrays, counts: Counts
+) -> dict[str, np.ndarray] | Obstacle:
+    n_factors = len(shared["F"])
+    n_nu = shared["nu"].size
     if counts.assets <= n_factors:
         return Obstacle.FEW_ASSETS
     if counts.full_leverage > _FULL_LEVERAGE_SHARE * counts.assets:
         return Obstacle.FULL_LEVERAGE
     if counts.tested <= n_factors or totals["score_restrictions"] <= n_nu:
         return Obstacle.DROPPED_COLUMNS if counts.incomplete else Obstacle.FEW_ASSETS
-    if not pseudo_inverse(totals["score_normal"])[1].all():
+    if not pseudo_inverse(totals["score_normal"]).identified.all():
         return Obstacle.UNIDENTIFIED
     tests = score_test.score_tests(totals)
-    if not np.isfinite(tests[:, ::2]).all():
+    if not all(np.isfinite([test.statistic, test.p_value]).all() for test in tests):
         return Obstacle.SINGULAR
-    return {"score_tests": tests, "score_slack": score_test.slack(totals)}
+    return {"score_tests": np.array(tests), "score_slack": score_test.slack(totals)}
 
 
-def _count(totals: Arrays, shared: Arrays, counts: Counts) -> Sums | Obstacle:
+def _count_omitted_factors(
+    totals: Arrays, shared: Arrays, counts: Counts
+) -> dict[str, np.ndarray] | Obstacle:
     limit = omitted_factors.threshold(counts.assets, counts.months)
     if np.isnan(limit):
         return Obstacle.FEW_ASSETS
@@ -145,24 +177,28 @@ def _count(totals: Arrays, shared: Arrays, counts: Counts) -> Sums | Obstacle:
     return {"residual_eigenvalues": values, "eigenvalue_threshold": np.array(limit)}
 
 
-def _correct(totals: Arrays, shared: Arrays, counts: Counts) -> Sums | Obstacle:
+def _correct_for_noise(
+    totals: Arrays, shared: Arrays, counts: Counts
+) -> dict[str, np.ndarray] | Obstacle:
     if counts.assets <= len(shared["F"]):
         return Obstacle.FEW_ASSETS
     if counts.full_leverage > _FULL_LEVERAGE_SHARE * counts.assets:
         return Obstacle.FULL_LEVERAGE
-    if not pseudo_inverse(totals["noise_normal"])[1].all():
+    if not pseudo_inverse(totals["noise_normal"]).identified.all():
         return Obstacle.UNIDENTIFIED
     return noise_correction.corrected(shared["nu"], totals)
 
 
-def _obstacle_of_size(data: Regressions) -> Obstacle:
+def _obstacle_of_size(data: FittedBlock) -> Obstacle:
     if len(data.returns) > MOST_MONTHS:
         return Obstacle.MANY_MONTHS
     return Obstacle.MANY_REGRESSORS if data.regressors.size > MOST_REGRESSORS else Obstacle.NONE
 
 
-def _add_up(data: Regressions, sums: Sums, add: Callable[[Sums], None]) -> Sums:
-    """`sums` after `add` has filled them, with a count for each obstacle that was met."""
+def _add_up(
+    data: FittedBlock, sums: dict[str, np.ndarray], add: Callable[[dict[str, np.ndarray]], None]
+) -> dict[str, np.ndarray]:
+    """Let `add` fill the sums, and return them with a count for each obstacle that was met."""
     sums["obstacles"] = met = np.zeros(len(Obstacle))
     if obstacle := _obstacle_of_size(data):
         met[obstacle] = 1

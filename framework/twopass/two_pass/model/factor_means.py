@@ -17,17 +17,19 @@ _VALIDATION_FOLDS = 10
 
 
 def training_mean(factors: np.ndarray, terms: np.ndarray) -> np.ndarray:
+    """Estimate constant means, whatever the instruments are."""
     means = np.zeros((factors.shape[1], terms.shape[1]))
     means[:, 0] = factors.mean(axis=0)
     return means
 
 
 def ols(factors: np.ndarray, terms: np.ndarray) -> np.ndarray:
+    """Regress each factor on all terms."""
     return np.linalg.lstsq(terms, factors, rcond=None)[0].T
 
 
 def one_instrument(factors: np.ndarray, terms: np.ndarray) -> np.ndarray:
-    """The mean of the regressions on one instrument each (Rapach, Strauss and Zhou)."""
+    """Average the regressions on one instrument each (Rapach, Strauss and Zhou, 2010)."""
     n_instruments = terms.shape[1] - 1
     if n_instruments == 0:
         return training_mean(factors, terms)
@@ -40,6 +42,7 @@ def one_instrument(factors: np.ndarray, terms: np.ndarray) -> np.ndarray:
 def adaptive_lasso(
     factors: np.ndarray, terms: np.ndarray, criterion: Criterion = aic
 ) -> np.ndarray:
+    """Select each factor's instruments by the adaptive lasso (Zou, 2006), started from OLS."""
     n_instruments = terms.shape[1] - 1
     regression = Regression(
         Design(terms[:, :1], terms[:, 1:], np.zeros(n_instruments, dtype=np.uint32)),
@@ -56,10 +59,10 @@ def adaptive_lasso(
 
 
 def tuned_shrinkage(estimate: FactorMeans, factors: np.ndarray, terms: np.ndarray) -> float:
-    """The weight on the training mean that forecast best over the window's second half.
+    """Find the weight on the training mean that forecast best over the window's second half.
 
-    That half is cut into ten parts, each forecast from the months before it. The weight
-    minimises the squared error, summed over the factors in units of their variance.
+    That half is cut into ten parts, each forecast from the months before it. The weight minimises
+    the squared error, summed over the factors in units of their variance.
     """
     spread = factors.std(axis=0)
     edges = np.unique(

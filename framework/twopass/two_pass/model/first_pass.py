@@ -6,66 +6,82 @@ from twopass.contract.status import Status
 from twopass.errors import StrategyError
 from twopass.two_pass.model.groups import Groups, has_arbitrage
 from twopass.two_pass.model.regression import Design, Regression
+from twopass.two_pass.model.regression_data import RegressionData
 from twopass.two_pass.model.regressors import Regressors
 from twopass.two_pass.model.solver import Penalty
 
 
 def first_pass(
-    regressors: Regressors,
-    returns: np.ndarray,
-    factors: np.ndarray,
-    terms: np.ndarray,
-    characteristics: np.ndarray,
+    data: RegressionData,
     *,
     groups: Groups = (),
     penalty: Penalty | None = None,
     max_condition: float = 15.0,
     unit_length: bool = True,
 ) -> dict[str, np.ndarray]:
-    """Fit each column of `returns`, (T, n), where it is not NaN; by OLS if there is no penalty.
+    """Regress each asset's returns on its regressors, and trim the ill-conditioned assets.
 
-    Assets that could not be fitted have zero coefficients. Trimmed ones keep theirs.
+    With a penalty this is the first pass of Bakalli, Guerrier and Scaillet (2022), and without one
+    the OLS of Gagliardini, Ossola and Scaillet (2016). See "First pass" in docs/method.md.
+
+    Args:
+        data: The block's n assets.
+        groups: The columns that the penalty selects together.
+        penalty: The settings of the overlap group lasso.
+        max_condition: The largest condition number of a kept asset's selected columns.
+        unit_length: Whether those columns are scaled to unit length first.
+
+    Returns:
+        Each asset's `status`, `coefficients`, `condition_number` and `arbitrage`, and with a
+        penalty the chosen `delta` and its `grid_index`. Assets that could not be fitted have zero
+        coefficients. Trimmed ones keep theirs.
     """
-    free, penalised = regressors.free, regressors.penalised
-    common = regressors._common(factors, terms)
+    regressors = data.regressors
+    free = regressors.free
+    penalised = regressors.penalised
+    common = regressors._common(data.factors, data.terms)
     regression = Regression(
         Design(common[:, free], common[:, penalised], regressors._scaler_of[penalised]),
-        returns,
-        characteristics,
+        data.returns,
+        data.characteristics,
         _among_penalised(regressors, groups),
         penalty,
     )
-    regression.use_structure(regressors, np.column_stack([terms, factors]))
-    fits = regression.fit(unit_length=unit_length)
-    status, condition = fits.status.astype(np.int8), fits.condition_number
-    status[condition > max_condition] = Status.ILL_CONDITIONED
+    regression.use_structure(regressors, np.column_stack([data.terms, data.factors]))
+    results = regression.fit(unit_length=unit_length)
+
+    status = results.status.astype(np.int8)
+    status[results.condition_number > max_condition] = Status.ILL_CONDITIONED
     coefficients = np.empty((len(status), regressors.size))
-    coefficients[:, free], coefficients[:, penalised] = fits.free, fits.penalised
+    coefficients[:, free] = results.free
+    coefficients[:, penalised] = results.penalised
     usable = np.ones(coefficients.shape, dtype=bool)
-    usable[:, penalised] = fits.usable
-    grid_index, delta = fits.grid_index, fits.delta
-    if unit_length:
-        singular = condition == np.inf
-        status[singular], coefficients[singular], usable[singular] = Status.SINGULAR, 0.0, True
-        grid_index[singular], delta[singular] = -1, np.nan
-    # A column that the user's groups leave out is a restriction, not a degenerate column.
+    usable[:, penalised] = results.usable
+    if unit_length:  # unscaled columns can look singular through their units alone
+        singular = results.condition_number == np.inf
+        status[singular] = Status.SINGULAR
+        coefficients[singular] = 0.0
+        usable[singular] = True
+        results.grid_index[singular] = -1
+        results.delta[singular] = np.nan
     if penalty is not None:
-        usable[:, np.setdiff1d(penalised, [j for group in groups for j in group])] = True
+        # A column that the user's groups leave out is a restriction, not a degenerate column.
+        in_some_group = [column for group in groups for column in group]
+        usable[:, np.setdiff1d(penalised, in_some_group)] = True
+
     fitted: dict[str, np.ndarray] = {
         "status": status,
         "coefficients": coefficients,
-        "condition_number": condition,
+        "condition_number": results.condition_number,
         "arbitrage": has_arbitrage(regressors, coefficients != 0, usable),
     }
-    return fitted if penalty is None else fitted | {"grid_index": grid_index, "delta": delta}
-
-
-def for_kernels(values: np.ndarray) -> np.ndarray:
-    """Doubles in C order, as the kernels read them."""
-    return np.ascontiguousarray(values, dtype=np.float64)
+    if penalty is not None:
+        fitted |= {"grid_index": results.grid_index, "delta": results.delta}
+    return fitted
 
 
 def _among_penalised(regressors: Regressors, groups: Groups) -> list[list[int]]:
+    """Check the groups, and renumber their columns among the penalised ones alone."""
     position = {int(column): j for j, column in enumerate(regressors.penalised)}
     for group in groups:
         if len(set(group)) != len(group) or not len(group) or not position.keys() >= set(group):

@@ -26,7 +26,8 @@ def no_arbitrage_groups(regressors: Regressors) -> list[list[int]]:
         >>> [[columns.names[j] for j in group] for group in twopass.no_arbitrage_groups(columns)]
         [['2*dp'], ['dp*dp', 'Mkt*dp']]
     """
-    n_terms, n_factors = len(regressors.terms), len(regressors.factors)
+    n_terms = len(regressors.terms)
+    n_factors = len(regressors.factors)
     off_diagonal = regressors.term_term[np.triu_indices(n_terms, 1)]
     groups = [[column] for column in off_diagonal]
     for term in range(1, n_terms):
@@ -39,12 +40,16 @@ def no_arbitrage_groups(regressors: Regressors) -> list[list[int]]:
 
 
 def single_columns(regressors: Regressors) -> list[list[int]]:
-    """Every penalised column as a group of its own: the lasso."""
+    """Make every penalised column a group of its own, which gives the lasso."""
     return [[int(column)] for column in regressors.penalised]
 
 
 def has_arbitrage(regressors: Regressors, support: np.ndarray, usable: np.ndarray) -> np.ndarray:
-    """The paper's test, for supports of (n, d). Columns that are not `usable` are ignored."""
+    """Tell which supports, (n, d), admit arbitrage by the paper's test.
+
+    A support passes if the intercept moves with a variable exactly when some loading does. Columns
+    that are not `usable` are ignored.
+    """
     squares = np.diag(regressors.term_term)[None, 1:]
     breached = np.zeros(len(support), dtype=bool)
     for intercept, loading in (

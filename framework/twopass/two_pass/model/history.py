@@ -9,19 +9,20 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from twopass.two_pass.model.batches import Regressions
+from twopass.two_pass.model.regression_data import FittedBlock
 from twopass.two_pass.model.regressors import Regressors, with_constant
 
 
-def own_history(data: Regressions) -> dict[str, np.ndarray]:
-    """Each asset's range of drivers, (n, p + q), and its OLS on the factors alone, (n, 1 + K).
+def own_history(data: FittedBlock) -> dict[str, np.ndarray]:
+    """Find each asset's range of drivers, (n, p + q), and its OLS on the factors, (n, 1 + K).
 
-    The drivers are the scaled instruments and the characteristics. One that the asset's model does
-    not use has an infinite range.
+    The drivers are what moves the loadings: the scaled instruments and the characteristics. One
+    that the asset's model does not use has an infinite range.
     """
     seen = ~np.isnan(data.returns)
     instruments = np.broadcast_to(data.terms[:, None, 1:], (*seen.shape, data.terms.shape[1] - 1))
-    parts, where = (instruments, data.characteristics), seen[:, :, None]
+    parts = (instruments, data.characteristics)
+    where = seen[:, :, None]
     low = np.hstack([part.min(axis=0, where=where, initial=np.inf) for part in parts])
     high = np.hstack([part.max(axis=0, where=where, initial=-np.inf) for part in parts])
     used = _drivers_used(data.regressors, data.coefficients != 0)
@@ -41,7 +42,7 @@ def coefficients_in_use(
     terms: np.ndarray,
     characteristics: np.ndarray,
 ) -> np.ndarray:
-    """The coefficients, (n, d), for a month with these terms, (P,), and characteristics, (n, q).
+    """Choose the coefficients, (n, d), for a month's terms, (P,), and characteristics, (n, q).
 
     They are the first pass's, unless `fitted` holds `own_history` and an asset lies outside it.
     """
@@ -56,6 +57,7 @@ def coefficients_in_use(
 
 
 def _drivers_used(regressors: Regressors, support: np.ndarray) -> np.ndarray:
+    """Tell which drivers, (n, p + q), appear in some column of each asset's support."""
     mixed = regressors.term_characteristic
     by_instrument = np.hstack([regressors.term_term, mixed, regressors.factor_term.T])[1:]
     by_characteristic = np.hstack([mixed.T, regressors.factor_characteristic.T])

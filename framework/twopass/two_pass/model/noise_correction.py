@@ -7,13 +7,14 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from twopass.two_pass.model.batches import Batch
+from twopass.two_pass.model.batches import BatchRegressions
 from twopass.two_pass.model.second_pass import inverse_root
 
 LARGEST_SHARE = 0.8  # a larger noise share is corrected as this one, so at most fivefold
 
 
 def blank_sums(n_nu: int, months: int) -> dict[str, np.ndarray]:
+    """Return the zeros that `add_sums` adds to."""
     return {
         "noise_normal": np.zeros((n_nu, n_nu)),  # Q3
         "noise": np.zeros((n_nu, n_nu)),  # Omega
@@ -22,9 +23,11 @@ def blank_sums(n_nu: int, months: int) -> dict[str, np.ndarray]:
     }
 
 
-def add_sums(sums: dict[str, np.ndarray], batch: Batch, nu: np.ndarray) -> None:
+def add_sums(sums: dict[str, np.ndarray], batch: BatchRegressions, nu: np.ndarray) -> None:
     """Add a batch, with the second pass's weights at `nu`."""
-    d1, maps, errors = batch.d1, batch.beta3_map, batch.residuals
+    d1 = batch.d1
+    maps = batch.beta3_map
+    errors = batch.residuals
     contrasts = batch.contrasts(nu)
     on_gaps = contrasts @ batch.influence  # C'A x_t
     variances = np.einsum("irt,irt,it->ir", on_gaps, on_gaps, errors**2)
@@ -45,7 +48,7 @@ def add_sums(sums: dict[str, np.ndarray], batch: Batch, nu: np.ndarray) -> None:
 
 
 def corrected(nu: np.ndarray, totals: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
-    """The corrected nu, its covariance, and the noise shares from the largest down."""
+    """Return the corrected nu, its covariance, and the noise shares from the largest down."""
     root = inverse_root(totals["noise_normal"])
     shares, rotation = np.linalg.eigh(root.T @ totals["noise"] @ root)
     directions = root @ rotation

@@ -13,7 +13,7 @@ _DEPENDENT = 1e-10
 
 
 def instrument_scaling(instruments: np.ndarray, *, standardise: bool, clip: bool) -> Arrays:
-    """What turns any month's instruments into terms, from the training window's alone."""
+    """Return the arrays that turn any month's instruments into terms, from the training window."""
     count = instruments.shape[1]
     return {
         "instrument_mean": instruments.mean(axis=0) if standardise else np.zeros(count),
@@ -24,7 +24,7 @@ def instrument_scaling(instruments: np.ndarray, *, standardise: bool, clip: bool
 
 
 def terms_of(instruments: np.ndarray, shared: Arrays) -> np.ndarray:
-    """A constant and the scaled instruments, for one month or many."""
+    """Return the terms, a constant and the scaled instruments, for one month or many."""
     clipped = np.minimum(
         np.maximum(instruments, shared["instrument_low"]), shared["instrument_high"]
     )
@@ -32,11 +32,12 @@ def terms_of(instruments: np.ndarray, shared: Arrays) -> np.ndarray:
 
 
 def expected_factors(terms: np.ndarray, shared: Arrays) -> np.ndarray:
+    """Return E[f_t] = F Z from the terms Z, raised to the floor where there is one."""
     return np.asarray(np.maximum(terms @ shared["F"].T, shared["floor"]))
 
 
 def nu_matrix(shared: Arrays, name: str = "nu") -> np.ndarray:
-    """N, (K, P). A constant nu is its first column."""
+    """Arrange nu as the matrix N = Lambda - F, (K, P). A constant nu is its first column."""
     matrix = np.zeros(shared["F"].shape)
     values = shared[name].reshape(len(matrix), -1)
     matrix[:, : values.shape[1]] = values
@@ -44,7 +45,7 @@ def nu_matrix(shared: Arrays, name: str = "nu") -> np.ndarray:
 
 
 def risk_premia(terms: np.ndarray, shared: Arrays) -> np.ndarray:
-    """lambda_t = N Z + E[f_t]."""
+    """Return the risk premia lambda_t = N Z + E[f_t]."""
     return np.asarray(terms @ nu_matrix(shared).T + expected_factors(terms, shared))
 
 

@@ -84,7 +84,7 @@ class Regressors:
         terms = [(), *((name,) for name in self.instruments)]
         pairs = zip(*np.triu_indices(len(terms)), strict=True)
         products = [
-            *(("2",) * int(r != c) + terms[r] + terms[c] for r, c in pairs),
+            *(terms[r] + terms[c] if r == c else ("2", *terms[r], *terms[c]) for r, c in pairs),
             *((*term, name) for term in terms for name in self.characteristics),
             *((factor, *term) for factor in self.factors for term in terms),
             *((factor, name) for factor in self.factors for name in self.characteristics),
@@ -99,7 +99,7 @@ class Regressors:
         return self._common(factors, with_constant(instruments)) * scalers[:, self._scaler_of]
 
     def _common(self, factors: np.ndarray, terms: np.ndarray) -> np.ndarray:
-        """(T, d): each column without its characteristic, and so the same for all assets."""
+        """Compute each column without its characteristic, (T, d), which all assets share."""
         common = np.empty((len(terms), self.size))
         common[:, self.term_term] = terms[:, :, None] * terms[:, None, :] * self._doubling
         common[:, self.term_characteristic] = terms[:, :, None]
@@ -109,7 +109,7 @@ class Regressors:
 
     @cached_property
     def _scaler_of(self) -> np.ndarray:
-        """(d,): each column's characteristic, counted from 1; 0 for none."""
+        """The characteristic that scales each column, (d,), counted from 1; 0 for none."""
         scaler = np.zeros(self.size, dtype=np.uint32)
         numbers = np.arange(1, len(self.characteristics) + 1)
         scaler[self.term_characteristic] = scaler[self.factor_characteristic] = numbers
@@ -127,16 +127,23 @@ class Regressors:
 def with_constant(values: np.ndarray) -> np.ndarray:
     """Put a 1 in front of the last axis."""
     result = np.empty((*values.shape[:-1], values.shape[-1] + 1))
-    result[..., 0], result[..., 1:] = 1.0, values
+    result[..., 0] = 1.0
+    result[..., 1:] = values
     return result
 
 
 def intercepts_and_loadings(
     regressors: Regressors, coefficients: np.ndarray, terms: np.ndarray, characteristics: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """One month's a_t, (n,), and b_t, (n, K), from (n, d), (P,) and (n, q)."""
-    n_assets, (n_factors, n_terms) = len(coefficients), regressors.factor_term.shape
-    n_pairs, first, q = regressors._n_pairs, regressors.n_intercept, len(regressors.characteristics)
+    """Compute one month's intercepts a_t, (n,), and loadings b_t, (n, K).
+
+    The coefficients are (n, d), the month's terms (P,), and its characteristics (n, q).
+    """
+    n_assets = len(coefficients)
+    (n_factors, n_terms) = regressors.factor_term.shape
+    n_pairs = regressors._n_pairs
+    first = regressors.n_intercept
+    q = len(regressors.characteristics)
     last = first + n_factors * n_terms
     pairs = np.empty(n_pairs)
     pairs[regressors.term_term] = terms[:, None] * terms * regressors._doubling

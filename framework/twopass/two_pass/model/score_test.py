@@ -5,11 +5,12 @@ itself centres it, whatever the errors' variances and however the assets move to
 """
 
 from collections.abc import Mapping
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
-from twopass.two_pass.model.batches import Batch, Moments
+from twopass.two_pass.model.batches import BatchMoments, BatchRegressions
 from twopass.two_pass.model.second_pass import inverse_root, pseudo_inverse
 
 STEPS = 5  # from the fitted nu toward the one that fits the restriction best
@@ -17,14 +18,34 @@ NEAR_MONTHS = 3  # the robust test lets errors this far apart be correlated
 _MOST_DF = 1e8
 _ROUNDING = 1e-6
 
-Sums = dict[str, np.ndarray]
+
+class Outcome(NamedTuple):
+    """The outcome of one test."""
+
+    statistic: float
+    df: float
+    p_value: float
+
+
+class ScoreTests(NamedTuple):
+    """The three tests that the score gives. A fit stores them as the array `score_tests`."""
+
+    plain: Outcome  # of no arbitrage
+    robust: Outcome  # the same, allowing for errors that are correlated over nearby months
+    serial: Outcome  # two-sided, that nearby months add nothing to the plain statistic
+
+    @classmethod
+    def from_array(cls, stored: np.ndarray) -> "ScoreTests":
+        return cls(*(Outcome(*row) for row in stored))
 
 
 class _Restricted:
     """Some assets' regressions under the restriction `C'beta = 0`, and their terms in nu's step."""
 
-    def __init__(self, assets: Moments, nu: np.ndarray) -> None:
-        d1, gram, contrasts = assets.d1, assets.gram, assets.contrasts(nu)
+    def __init__(self, assets: BatchMoments, nu: np.ndarray) -> None:
+        d1 = assets.d1
+        gram = assets.gram
+        contrasts = assets.contrasts(nu)
         # The restricted coefficients are `basis @ beta2`, so no inverse of X'X is needed.
         basis = np.vstack([-contrasts[:, d1:], np.eye(gram.shape[1] - d1)])
         mixed = basis.T @ gram
@@ -40,11 +61,12 @@ class _Restricted:
         self.right = weighted @ pull.ravel()
 
 
-def blank_step_sums(n_nu: int) -> Sums:
+def blank_step_sums(n_nu: int) -> dict[str, np.ndarray]:
+    """Return the zeros that `add_step_sums` adds to."""
     return {"step_normal": np.zeros((n_nu, n_nu)), "step_right": np.zeros(n_nu)}
 
 
-def add_step_sums(sums: Sums, assets: Moments, nu: np.ndarray) -> None:
+def add_step_sums(sums: dict[str, np.ndarray], assets: BatchMoments, nu: np.ndarray) -> None:
     """Add some assets to the normal equations of one Gauss-Newton step from `nu`."""
     fit = _Restricted(assets, nu)
     sums["step_normal"] += fit.normal
@@ -52,10 +74,12 @@ def add_step_sums(sums: Sums, assets: Moments, nu: np.ndarray) -> None:
 
 
 def step(nu: np.ndarray, totals: Mapping[str, np.ndarray]) -> np.ndarray:
-    return np.asarray(nu + pseudo_inverse(totals["step_normal"])[0] @ totals["step_right"])
+    """Return nu after one Gauss-Newton step."""
+    return np.asarray(nu + pseudo_inverse(totals["step_normal"]).matrix @ totals["step_right"])
 
 
-def blank_sums(n_nu: int, months: int) -> Sums:
+def blank_sums(n_nu: int, months: int) -> dict[str, np.ndarray]:
+    """Return the zeros that `add_sums` adds to."""
     return {
         "score": np.zeros(()),
         "score_near": np.zeros(()),
@@ -68,10 +92,12 @@ def blank_sums(n_nu: int, months: int) -> Sums:
     }
 
 
-def add_sums(sums: Sums, batch: Batch, nu: np.ndarray) -> None:
+def add_sums(sums: dict[str, np.ndarray], batch: BatchRegressions, nu: np.ndarray) -> None:
     """Add a batch to the statistic, to its part from nearby months, and to M."""
-    fit, span = _Restricted(batch, nu), batch.span
-    whiten, spread = np.linalg.cholesky(fit.precision).transpose(0, 2, 1), np.sqrt(fit.variance)
+    fit = _Restricted(batch, nu)
+    span = batch.span
+    whiten = np.linalg.cholesky(fit.precision).transpose(0, 2, 1)
+    spread = np.sqrt(fit.variance)
     directions = whiten @ batch.contrasts(nu) @ batch.influence  # U_t
     weights = np.einsum("irt,irt->it", directions, directions)  # p_t
     if np.abs(weights.sum(axis=1) / batch.d1 - 1).max() > _ROUNDING:
@@ -82,7 +108,8 @@ def add_sums(sums: Sums, batch: Batch, nu: np.ndarray) -> None:
     squares = scaled**2
     sums["score"] += (fit.misfit / fit.variance).sum() - (weights * squares).sum()
     for lag in range(1, NEAR_MONTHS + 1):
-        late, early = np.s_[..., lag:], np.s_[..., :-lag]
+        late = np.s_[..., lag:]
+        early = np.s_[..., :-lag]
         overlap = np.einsum("irt,irt->it", directions[late], directions[early])
         hat = np.einsum("ijt,ijt->it", batch.x[late], batch.influence[early]) - overlap
         # Fitting gives two residuals a covariance of minus the hat matrix's entry: add it back.
@@ -99,13 +126,11 @@ def add_sums(sums: Sums, batch: Batch, nu: np.ndarray) -> None:
     sums["score_restrictions"] += len(scores)
 
 
-def score_tests(totals: Mapping[str, np.ndarray]) -> np.ndarray:
-    """The statistic, degrees of freedom and p-value, (3, 3), of three tests.
-
-    They are the test of no arbitrage, its robust form, and a two-sided test that nearby months add
-    nothing to the first, as when errors are uncorrelated over time.
-    """
-    pairs, score, near = totals["score_pairs"], totals["score"], totals["score_near"]
+def score_tests(totals: Mapping[str, np.ndarray]) -> ScoreTests:
+    """Compute the three tests from the totals over all blocks."""
+    pairs = totals["score_pairs"]
+    score = totals["score"]
+    near = totals["score_near"]
     month = np.arange(len(pairs))
     apart = np.abs(month[:, None] - month)
     is_far = apart > NEAR_MONTHS
@@ -113,25 +138,27 @@ def score_tests(totals: Mapping[str, np.ndarray]) -> np.ndarray:
     absorbed = on_nu.T @ on_nu  # the part of M that estimating nu takes out of the statistic
     near_spread = np.sqrt(2 * (pairs[~is_far & (apart > 0)] ** 2).sum())
     serial = near / near_spread if near_spread > 0 else 0.0  # no asset may have two such months
-    return np.array(
-        [
-            _upper_tail(score + len(on_nu), np.where(apart > 0, pairs, 0.0)),
-            _upper_tail(score - near + absorbed[~is_far].sum(), (pairs - absorbed) * is_far),
-            (serial, np.nan, 2 * special.ndtr(-abs(serial))),
-        ]
+    robust_score = score - near + absorbed[~is_far].sum()
+    return ScoreTests(
+        plain=_upper_tail(score + len(on_nu), np.where(apart > 0, pairs, 0.0)),
+        robust=_upper_tail(robust_score, np.where(is_far, pairs - absorbed, 0.0)),
+        serial=Outcome(serial, np.nan, 2 * special.ndtr(-abs(serial))),
     )
 
 
 def slack(totals: Mapping[str, np.ndarray]) -> np.ndarray:
-    """How far one more step of nu would still lower the statistic."""
-    pairs, right = totals["score_pairs"], totals["score_right"]
-    gain = right @ pseudo_inverse(totals["score_normal"])[0] @ right
+    """Return how far one more step of nu would lower the statistic, in its standard errors."""
+    pairs = totals["score_pairs"]
+    right = totals["score_right"]
+    gain = right @ pseudo_inverse(totals["score_normal"]).matrix @ right
     return np.asarray(gain / np.sqrt(2 * ((pairs**2).sum() - (pairs.diagonal() ** 2).sum())))
 
 
-def _upper_tail(score: np.ndarray, pairs: np.ndarray) -> tuple[float, float, float]:
-    """By the chi-square that has the quadratic form's variance and skewness."""
-    second, third = (pairs**2).sum(), ((pairs.T @ pairs) * pairs).sum()
+def _upper_tail(score: np.ndarray, pairs: np.ndarray) -> Outcome:
+    """Test a score against the chi-square that has its quadratic form's variance and skewness."""
+    second = (pairs**2).sum()
+    third = ((pairs.T @ pairs) * pairs).sum()
     statistic = score / np.sqrt(2 * second)
     df = min(second**3 / third**2, _MOST_DF) if third > 0 else _MOST_DF
-    return statistic, df, special.chdtrc(df, max(df + statistic * np.sqrt(2 * df), 0.0))
+    p_value = special.chdtrc(df, max(df + statistic * np.sqrt(2 * df), 0.0))
+    return Outcome(statistic, df, p_value)

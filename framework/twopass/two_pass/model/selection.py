@@ -10,7 +10,10 @@ HISTORY_EDGES = (72, 120, 240, 360, 480, 600)  # months; a bin includes its uppe
 def selection_counts(
     regressors: Regressors, coefficients: np.ndarray, arbitrage: np.ndarray, months: np.ndarray
 ) -> dict[str, np.ndarray]:
-    """By length of history and by factor. The variables are instruments, then characteristics."""
+    """Count what a block's assets selected, by the length of their history and by factor.
+
+    An axis of variables lists the instruments, and then the characteristics.
+    """
     support = coefficients != 0
     n_selected = support[:, regressors.penalised].sum(axis=1)
     loading = np.hstack([regressors.factor_term[:, 1:], regressors.factor_characteristic])

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from twopass.two_pass.kernels import native
-from twopass.two_pass.kernels.memory import aligned_zeros, padded
-from twopass.two_pass.kernels.workspaces import Path
+from twopass.two_pass.compiler.memory import aligned_zeros, padded, staggered
+from twopass.two_pass.kernels import entries
+from twopass.two_pass.kernels.workspaces import LassoPath
 from twopass.two_pass.model.criteria import Criterion, aic
 from twopass.two_pass.model.groups import Groups
 
@@ -35,45 +35,46 @@ class Penalty:
 
 
 def ols_start(gram: np.ndarray, moments: np.ndarray, memberships: np.ndarray) -> np.ndarray:
-    """Least squares; of minimum norm where the columns outnumber the months."""
+    """Return the least-squares start, of minimum norm where the columns outnumber the months."""
     values, vectors = np.linalg.eigh(gram)
     kept = values > 1e-12 * values[-1]
     return np.asarray(vectors[:, kept] @ (moments @ vectors[:, kept] / values[kept]))
 
 
 class PathSolver:
-    """Solves many problems that share their groups, in memory that is allocated once.
+    """A solver for many problems that share their groups, in memory that is allocated once.
 
-    A caller fills `gram` (its upper triangle), `moments` and `weights` of `work`, and calls `walk`.
+    A caller gives it a problem with `load`, and the settings with `set_rules`, and calls `walk`.
     """
 
     def __init__(self, n_columns: int, groups: Groups) -> None:
-        self._kernels = native.load("path")
         members = np.array([j for group in groups for j in group], dtype=np.int64)
         heads = [list(group)[:-1] for group in groups]
         width = padded(n_columns + 1)  # the caller may put y in a last column
-        self.work = work = Path(
+        self.work = work = LassoPath(
             n_columns=n_columns,
             n_groups=len(groups),
             gram=aligned_zeros(width, width),
             starts=np.cumsum([0, *map(len, groups)], dtype=np.int64),
             members=members,
-            repeats_head=np.array(
+            shares_head=np.array(
                 [g > 0 and heads[g] == heads[g - 1] for g in range(len(heads))], dtype=np.int64
             ),
             places=np.zeros_like(members),
             weights=np.ones(len(groups)),
         )
-        # An odd number of cache lines spreads a matrix's rows over the cache.
-        work.allocate_rest(padded(max(width, len(groups))) | 8)
+        work.allocate_rest(staggered(max(width, len(groups))))
 
     def set_rules(self, penalty: Penalty, grid: np.ndarray) -> None:
         """Take the settings that all problems share. `grid` falls from 1."""
         work = self.work
-        work.grid, work.n_points = np.array(grid, dtype=float), len(grid)
+        work.grid = np.array(grid, dtype=float)
+        work.n_points = len(grid)
         work.count_duplicates = penalty.count_duplicates
-        work.patience, work.margin = min(penalty.patience or len(grid), len(grid)), penalty.margin
-        work.tolerance, work.max_steps = penalty.tolerance, penalty.max_steps
+        work.patience = min(penalty.patience or len(grid), len(grid))
+        work.margin = penalty.margin
+        work.tolerance = penalty.tolerance
+        work.max_steps = penalty.max_steps
 
     def walk(self, criterion: np.ndarray, mean_square: float, months: int, max_df: float) -> int:
         """Walk down the grid until a rule stops it, and return the chosen point.
@@ -82,22 +83,30 @@ class PathSolver:
         `criterion` and `max_df` count the penalised degrees of freedom alone.
         """
         work = self.work
-        work.criteria, work.criterion, work.mean_square = criterion[None], 0, mean_square
-        work.months, work.max_df = months, max_df
-        return self._kernels.call("walk", work)
+        work.criteria = criterion[None]
+        work.criterion = 0
+        work.mean_square = mean_square
+        work.months = months
+        work.max_df = max_df
+        return entries.walk(work)
 
     def load(self, gram: np.ndarray, moments: np.ndarray, weights: np.ndarray) -> None:
-        work, n = self.work, self.work.n_columns
-        work.gram[:n, :n], work.moments[:n], work.weights[:] = gram, moments, weights
+        """Take one problem: Q = X'X/T, c = X'y/T, and the groups' weights."""
+        work = self.work
+        n = self.work.n_columns
+        work.gram[:n, :n] = gram
+        work.moments[:n] = moments
+        work.weights[:] = weights
 
     def whole_path(
         self, grid: np.ndarray, tolerance: float = Penalty.tolerance
     ) -> tuple[np.ndarray, np.ndarray]:
-        """The penalties and the coefficients at every point of `grid`; NaN from a failure on."""
+        """Return the penalties and the coefficients at every point; NaN from a failure on."""
         work = self.work
         self.set_rules(Penalty(patience=None, margin=np.inf, tolerance=tolerance), grid)
-        work.path, work.keeps_path = np.zeros((len(grid), work.n_columns)), True
+        work.path = np.zeros((len(grid), work.n_columns))
+        work.keeps_path = True
         if self.walk(np.zeros(work.n_columns + 1), 1.0, 1, np.inf) < 0:
             work.path[work.n_solved :] = np.nan
         work.keeps_path = False
-        return work.largest * grid, work.path
+        return work.largest_delta * grid, work.path

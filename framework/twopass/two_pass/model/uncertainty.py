@@ -5,7 +5,10 @@ from scipy import special
 
 
 def white_covariance(factors: np.ndarray, terms: np.ndarray, support: np.ndarray) -> np.ndarray:
-    """Of F row by row, (KP, KP), for OLS of each factor on its terms in `support`, (K, P)."""
+    """Return White's (1980) covariance of F, (KP, KP), with the entries of F taken row by row.
+
+    F is OLS of each factor on its own terms, which `support`, (K, P), marks.
+    """
     influence = np.zeros((len(factors), *support.shape))
     for k, chosen in enumerate(support):
         projector = np.linalg.pinv(terms[:, chosen])
@@ -16,12 +19,17 @@ def white_covariance(factors: np.ndarray, terms: np.ndarray, support: np.ndarray
 
 
 def newey_west_lags(months: int) -> int:
+    """Return the number of lags by the rule of Newey and West (1994)."""
     return int(4 * (months / 100) ** (2 / 9))
 
 
 def mean_covariance(factors: np.ndarray, n_terms: int) -> np.ndarray:
-    """Of F row by row when it is the training mean: Bartlett's kernel, without prewhitening."""
-    months, lags = len(factors), newey_west_lags(len(factors))
+    """Return Newey and West's (1987) covariance of F, (KP, KP), when F is the training mean.
+
+    It uses Bartlett's kernel, without prewhitening.
+    """
+    months = len(factors)
+    lags = newey_west_lags(len(factors))
     centred = factors - factors.mean(axis=0)
     total = centred.T @ centred
     for lag in range(1, lags + 1):
@@ -33,7 +41,10 @@ def mean_covariance(factors: np.ndarray, n_terms: int) -> np.ndarray:
 
 
 def wald_test(estimate: np.ndarray, covariance: np.ndarray) -> tuple[float, float]:
-    """The statistic and p-value for `estimate = 0`; NaN unless the covariance is definite."""
+    """Test that the estimate's true value is zero, and return the statistic and its p-value.
+
+    Both are NaN unless the covariance is definite.
+    """
     spread = np.sqrt(np.diag(covariance))
     if not (np.isfinite(covariance).all() and (spread > 0).all()):
         return np.nan, np.nan

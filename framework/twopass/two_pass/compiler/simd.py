@@ -12,7 +12,8 @@ from llvmlite import ir
 from numba import types
 from numba.extending import models, register_model
 
-from twopass.two_pass.kernels.pointers import CELL, MATRIX, OFFSETS, VECTOR, address, declare
+from twopass.two_pass.compiler.numba_internals import declare
+from twopass.two_pass.compiler.pointers import CELL, MATRIX, OFFSETS, VECTOR, address
 
 LANES = 8
 _DOUBLES = ir.VectorType(ir.DoubleType(), LANES)
@@ -33,6 +34,8 @@ class _LanesModel(models.PrimitiveModel):
 
 
 def _instruction(*signatures: Any) -> Callable[[Any], Any]:
+    """Let kernels call the decorated function, with any of these signatures."""
+
     def register(emit: Any) -> Any:
         def build(context: Any, builder: Any, _: Any, args: Any) -> Any:
             value = emit(builder, *args)
@@ -51,18 +54,19 @@ def _address(builder: Any, array: Any, index: Any) -> Any:
 
 @_instruction(_lanes(VECTOR, types.int64), _lanes(MATRIX, CELL))
 def load(builder: Any, array: Any, index: Any) -> Any:
-    """`array[index]` and the seven entries after it."""
+    """Read `array[index]` and the seven entries after it."""
     return builder.load(_address(builder, array, index), align=8)
 
 
 @_instruction(types.none(VECTOR, types.int64, _lanes), types.none(MATRIX, CELL, _lanes))
 def store(builder: Any, array: Any, index: Any, value: Any) -> None:
+    """Write `array[index]` and the seven entries after it."""
     builder.store(value, _address(builder, array, index), align=8)
 
 
 @_instruction(_lanes(VECTOR, OFFSETS, types.int64))
 def gather(builder: Any, values: Any, offsets: Any, first: Any) -> Any:
-    """`values[offsets[first : first + 8]]`."""
+    """Read `values[offsets[first : first + 8]]`."""
     result = ir.Constant(_DOUBLES, None)
     for lane in range(LANES):
         offset = builder.load(address(builder, offsets, builder.add(first, first.type(lane))))
@@ -73,7 +77,7 @@ def gather(builder: Any, values: Any, offsets: Any, first: Any) -> Any:
 
 @_instruction(_lanes(types.float64))
 def splat(builder: Any, value: Any) -> Any:
-    """One number in every lane."""
+    """Put one number in every lane."""
     empty = ir.Constant(ir.VectorType(value.type, LANES), None)
     first = builder.insert_element(empty, value, _INT32(0))
     return builder.shuffle_vector(first, empty, ir.Constant(ir.VectorType(_INT32, LANES), None))
@@ -81,24 +85,28 @@ def splat(builder: Any, value: Any) -> Any:
 
 @_instruction(_lanes(_lanes, _lanes))
 def times(builder: Any, a: Any, b: Any) -> Any:
+    """Multiply lane by lane."""
     return builder.fmul(a, b)
 
 
 @_instruction(_lanes(_lanes, _lanes, _lanes))
 def minus_product(builder: Any, total: Any, a: Any, b: Any) -> Any:
-    """`total - a * b`."""
+    """Compute `total - a * b`, lane by lane."""
     return builder.fsub(total, builder.fmul(a, b, flags=["contract"]), flags=["contract"])
 
 
 @_instruction(_lanes(_lanes))
 def square_root(builder: Any, value: Any) -> Any:
-    name, kind = f"llvm.sqrt.v{LANES}f64", ir.FunctionType(_DOUBLES, [_DOUBLES])
+    """Take the square root of each lane."""
+    name = f"llvm.sqrt.v{LANES}f64"
+    kind = ir.FunctionType(_DOUBLES, [_DOUBLES])
     function = builder.module.globals.get(name) or ir.Function(builder.module, kind, name)
     return builder.call(function, [value])
 
 
 @_instruction(types.float64(_lanes))
 def lane_sum(builder: Any, total: Any) -> Any:
+    """Add the eight lanes up to one number."""
     for step in (4, 2, 1):
         order = ir.Constant(ir.VectorType(_INT32, LANES), [i ^ step for i in range(LANES)])
         total = builder.fadd(total, builder.shuffle_vector(total, total, order))
@@ -107,7 +115,7 @@ def lane_sum(builder: Any, total: Any) -> Any:
 
 @_instruction(_lanes(_lanes, types.int64))
 def zero_before(builder: Any, value: Any, lane: Any) -> Any:
-    """Zeros in the lanes before `lane`."""
+    """Set the lanes before `lane` to zero."""
     lanes = ir.Constant(ir.VectorType(lane.type, LANES), list(range(LANES)))
     kept = builder.icmp_signed(">=", lanes, splat(builder, lane))
     return builder.select(kept, value, ir.Constant(_DOUBLES, None))

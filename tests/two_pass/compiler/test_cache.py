@@ -8,8 +8,12 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from twopass.two_pass.kernels import native, warm_up
+from twopass.two_pass.compiler import build, native, warm_up
+from twopass.two_pass.kernels import entries
 from twopass.two_pass.model import factor_means
+
+FOR_OLS = [entries.fit_assets, entries.add_assets]
+ALL = [entries.walk, entries.fill_table, *FOR_OLS]
 
 
 def lasso():
@@ -21,10 +25,11 @@ def lasso():
 @pytest.fixture
 def cache(tmp_path, monkeypatch):
     """An empty cache, a process that has loaded nothing, and a compiler that takes no time."""
-    warm_up.compile_kernels(penalised=True)
-    wanted, compiled = lasso(), []
-    codes = {name: native.machine_code(name) for name in warm_up.units(penalised=True)}
-    monkeypatch.setattr(native, "_compile", lambda name: compiled.append(name) or codes[name])
+    warm_up.compile_kernels(ALL)
+    wanted = lasso()
+    compiled = []
+    codes = {entry.module: native.machine_code(entry.module) for entry in ALL}
+    monkeypatch.setattr(build, "compile_module", lambda name: compiled.append(name) or codes[name])
     monkeypatch.setattr(warm_up, "_cores", lambda: 1)
     monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path))
 
@@ -32,7 +37,7 @@ def cache(tmp_path, monkeypatch):
         monkeypatch.setattr(native, "_loaded", {})
         compiled.clear()
         np.testing.assert_array_equal(lasso(), wanted)
-        return sorted(compiled)
+        return sorted(module.rpartition(".")[2] for module in compiled)
 
     assert fit_in_a_new_process() == ["block", "path"]
     return fit_in_a_new_process
@@ -40,12 +45,12 @@ def cache(tmp_path, monkeypatch):
 
 def test_what_is_stored_is_not_compiled_again(cache):
     assert cache() == []
-    assert not warm_up.is_compiled(penalised=False)
-    warm_up.compile_kernels(penalised=False)
-    assert warm_up.is_compiled(penalised=False)
-    assert not warm_up.is_compiled(penalised=True)
-    warm_up.compile_kernels(penalised=True)
-    assert warm_up.is_compiled(penalised=True)
+    assert warm_up.missing_modules(FOR_OLS)
+    warm_up.compile_kernels(FOR_OLS)
+    assert not warm_up.missing_modules(FOR_OLS)
+    assert warm_up.missing_modules(ALL)
+    warm_up.compile_kernels(ALL)
+    assert not warm_up.missing_modules(ALL)
 
 
 @pytest.mark.parametrize(
@@ -79,14 +84,16 @@ def test_a_full_disk_is_left_without_half_files(cache, tmp_path, monkeypatch):
 def test_a_read_only_install_uses_the_users_cache(cache, tmp_path, monkeypatch):
     (tmp_path / "file").touch()
     monkeypatch.delenv("NUMBA_CACHE_DIR")
-    monkeypatch.setattr(native, "_HERE", tmp_path / "file")
+    monkeypatch.setattr(
+        "twopass.two_pass.compiler.cache._BESIDE_SOURCES", tmp_path / "file" / "cache"
+    )
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "home"))
     assert cache() == ["block", "path"]
     assert cache() == []
 
 
 def test_stored_kernels_run_without_numba_or_scipy():
-    warm_up.compile_kernels(penalised=True)
+    warm_up.compile_kernels(ALL)
     script = (
         "import sys, numpy as np; from twopass.two_pass.model.factor_means import adaptive_lasso;"
         "adaptive_lasso(np.eye(9)[:, :1], np.c_[np.ones(9), np.arange(9)]);"

@@ -1,7 +1,8 @@
 """How Python and the kernels share memory: as a table of named numbers and pointers."""
 
 import inspect
-from typing import Annotated, Any, ClassVar
+import math
+from typing import Annotated, Any, ClassVar, NamedTuple
 
 import numpy as np
 
@@ -12,19 +13,35 @@ Indices = Annotated[np.ndarray, np.int64, 1]
 Offsets = Annotated[np.ndarray, np.int32, 1]
 
 
+_CACHE_LINE = 64  # bytes, which is eight doubles
+
+
 def aligned_zeros(*shape: int) -> np.ndarray:
-    """Zeros that start on a cache line, so that no vector straddles two."""
-    size = 1
-    for length in shape:
-        size *= int(length)
+    """Allocate zeros that start on a cache line, so that no vector of eight straddles two."""
+    size = math.prod(int(length) for length in shape)
     raw = np.zeros(size + 8)
-    offset = -raw.ctypes.data % 64 // 8
+    offset = (-raw.ctypes.data % _CACHE_LINE) // raw.itemsize
     return raw[offset : offset + size].reshape(shape)
 
 
 def padded(size: int) -> int:
     """Round up to whole vectors of eight."""
     return (size + 7) & ~7
+
+
+def staggered(size: int) -> int:
+    """Round a row's length up to an odd number of cache lines.
+
+    Rows of an even number would compete for the same few places in the processor's cache.
+    """
+    return padded(size) | 8
+
+
+class Field(NamedTuple):
+    """The place of a field in a workspace's table, and its type."""
+
+    slot: int
+    annotation: Any
 
 
 class Workspace:
@@ -35,13 +52,14 @@ class Workspace:
     takes one slot of eight bytes, and a matrix a second one for the length of its rows.
     """
 
-    layout: ClassVar[dict[str, tuple[int, Any]]]  # each field's slot and annotation
+    layout: ClassVar[dict[str, Field]]
     address: int
 
     def __init_subclass__(cls) -> None:
-        cls.layout, slot = {}, 0
+        cls.layout = {}
+        slot = 0
         for name, kind in inspect.get_annotations(cls).items():
-            cls.layout[name] = slot, kind
+            cls.layout[name] = Field(slot, kind)
             slot += 2 if kind == Matrix else 1
 
     def __init__(self, **fields: Any) -> None:
@@ -59,10 +77,10 @@ class Workspace:
                 setattr(self, name, aligned_zeros(*[side] * ndim).view(dtype))
 
     def __getattr__(self, name: str) -> Any:
-        slot, kind = self.layout.get(name, (0, None))
-        if kind is not int and kind is not float:
+        field = self.layout.get(name)
+        if field is None or field.annotation not in (int, float):
             raise AttributeError(name)
-        return self._views[kind][slot]
+        return self._views[field.annotation][field.slot]
 
     def __setattr__(self, name: str, value: Any) -> None:
         slot, kind = self.layout[name]
