@@ -1,4 +1,7 @@
-"""The paper's main rival."""
+"""The adaptive lasso of Zou (2006) as a first pass, which is the paper's main rival.
+
+Its steps are those that `aogl.py` lists, but every column is a group of its own.
+"""
 
 from collections.abc import Callable
 from typing import Any, ClassVar, Literal

@@ -1,4 +1,8 @@
-"""The estimator of Gagliardini, Ossola and Scaillet (2016)."""
+"""The estimator of Gagliardini, Ossola and Scaillet (2016).
+
+It has the model and the steps that `aogl.py` describes, but selects nothing: each asset needs more
+months than there are regressors. Its nu can be corrected for bias, and it has diagnostics.
+"""
 
 from collections.abc import Callable
 from typing import Any, ClassVar, Literal

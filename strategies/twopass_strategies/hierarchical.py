@@ -1,4 +1,9 @@
-"""Loadings that all assets share through their characteristics, and each one's own part."""
+"""Loadings that all assets share through their characteristics, and each one's own part.
+
+The fit starts from pooled OLS, and then repeats a step in Gamma, tau and the error variance until
+they settle. `random_loadings.py` computes a block's part in a step, and docs/estimators.md has the
+formulas.
+"""
 
 from collections.abc import Mapping, Sequence
 from typing import Any, ClassVar, Literal
@@ -26,6 +31,7 @@ from twopass_strategies.random_loadings import RandomLoadings, newton_step
 from twopass_strategies.smooth_terms import SmoothTerms
 
 _MOST_TERMS = 300  # a block of them then takes about 400 MB
+_SMALL_TAU = 0.01  # own loadings that add this share to the error variance count as small
 
 
 class Hierarchical(ExpectedFactors, PerAssetStrategy):
@@ -92,7 +98,7 @@ class Hierarchical(ExpectedFactors, PerAssetStrategy):
             *self._terms.rounds(),
             Round(sums=self._pooled_sums, finish=_pooled_ols),
             Repeat(
-                rounds=[Round(sums=self._sums, finish=_step)],
+                rounds=[Round(sums=self._step_sums, finish=_step)],
                 until=lambda before, after: after["change"] <= self.tolerance,
                 limit=self.max_iterations,
             ),
@@ -104,7 +110,7 @@ class Hierarchical(ExpectedFactors, PerAssetStrategy):
 
     def diagnostic_rounds(self) -> Sequence[Round]:
         def sums(block: Block, fitted: Arrays, shared: Arrays) -> Arrays:
-            return self._given(block, shared).score_sums()
+            return self._posterior(block, shared).score_sums()
 
         return [Round(sums=sums, finish=hierarchical_tables.standard_errors)]
 
@@ -119,9 +125,12 @@ class Hierarchical(ExpectedFactors, PerAssetStrategy):
         )
 
     def forecast_terms(self, month: Month, fitted: Arrays, shared: Arrays) -> Arrays:
-        prices = np.r_[1.0, self.expected_factors(month, shared)]
+        # What the intercept and each loading are multiplied by.
+        expected = self.expected_factors(month, shared)
         if self.forecast_from == "premia":
-            prices += np.r_[-1.0, shared["nu"]]
+            prices = np.r_[0.0, expected + shared["nu"]]
+        else:
+            prices = np.r_[1.0, expected]
         own = {"own loadings": fitted["own_loadings"] @ prices[1:]}
         return {
             **moments.linear_terms(self._terms.of(month, shared), prices @ shared["Gamma"]),
@@ -135,55 +144,57 @@ class Hierarchical(ExpectedFactors, PerAssetStrategy):
     def _terms(self) -> SmoothTerms:
         return SmoothTerms(self.degree, self.interactions)
 
-    def _given(self, block: Block, shared: Arrays) -> RandomLoadings:
+    def _posterior(self, block: Block, shared: Arrays) -> RandomLoadings:
         return RandomLoadings(self._terms.of(block, shared), shared, self.variance_prior)
 
     def _pooled_sums(self, block: Block, fitted: Arrays, shared: Arrays) -> Arrays:
         terms = self._terms.of(block, shared).characteristics
         return {"moments": moments.monthly_moments(block.returns, terms)}
 
-    def _sums(self, block: Block, fitted: Arrays, shared: Arrays) -> Arrays:
-        return self._given(block, shared).step_sums()
+    def _step_sums(self, block: Block, fitted: Arrays, shared: Arrays) -> Arrays:
+        return self._posterior(block, shared).step_sums()
 
     def _own_parts(self, block: Block, fitted: Arrays, shared: Arrays) -> Arrays:
-        given = self._given(block, shared)
+        """Return each asset's own loadings and error variance, at the final estimates."""
+        posterior = self._posterior(block, shared)
         return {
-            "own_loadings": given.mean,
-            "own_loadings_sd": np.sqrt(np.diagonal(given.covariance, axis1=1, axis2=2)),
-            "error_sd": np.sqrt(given.noise),
+            "own_loadings": posterior.mean,
+            "own_loadings_sd": np.sqrt(np.diagonal(posterior.covariance, axis1=1, axis2=2)),
+            "error_sd": np.sqrt(posterior.noise),
         }
 
     def _premia_sums(self, block: Block, fitted: Arrays, shared: Arrays) -> Arrays:
-        terms, gamma = self._terms.of(block, shared).characteristics, shared["Gamma"]
+        """Sum the cross products of the intercept and the loadings, (1 + K, 1 + K)."""
+        terms = self._terms.of(block, shared).characteristics
+        gamma = shared["Gamma"]
         products = np.zeros((len(gamma), len(gamma)))
-        for _, assets, rows in moments.cohorts(block.returns, terms):
-            parts = rows[..., :-1] @ gamma.T
-            parts[..., 1:] += rows[..., :1] * fitted["own_loadings"][assets]
+        for cohort in moments.cohorts(block.returns, terms):
+            parts = cohort.regressors @ gamma.T
+            parts[..., 1:] += cohort.observed[..., None] * fitted["own_loadings"][cohort.assets]
             products += np.tensordot(parts, parts, axes=([0, 1], [0, 1]))
         return {"products": products}
 
 
 def _pooled_ols(totals: Arrays, shared: Arrays) -> Arrays:
-    """The start, and a basis of Gamma's directions that the data identify."""
-    monthly, series = totals["moments"], shared["series"]
-    if not (count := monthly[:, 0, 0].sum()):
+    """Find the start by pooled OLS, and a basis of Gamma's directions that the data identify."""
+    monthly = moments.MonthlyMoments(totals["moments"])
+    series = shared["series"]
+    if not (count := monthly.counts.sum()):
         raise FitError("No asset is observed.")
-    of_columns = moments.orthonormal_basis(monthly[:, :-1, :-1].sum(axis=0))
-    of_series = moments.orthonormal_basis(series.T @ (monthly[:, :1, 0] * series))
-    gram = of_columns.T @ monthly[:, :-1, :-1] @ of_columns
+    of_columns = moments.orthonormal_basis(monthly.gram.sum(axis=0))
+    of_series = moments.orthonormal_basis(series.T @ (monthly.counts[:, None] * series))
+    gram = of_columns.T @ monthly.gram @ of_columns
     within = moments.orthonormal_basis(moments.kronecker_sum(series @ of_series, gram))
     basis = np.kron(of_series, of_columns) @ within
     if count <= basis.shape[1]:
         raise FitError(f"{count:.0f} returns are too few for the common coefficients.")
-    explained, squares = (
-        basis.T @ (series.T @ monthly[:, :-1, -1]).ravel(),
-        monthly[:, -1, -1].sum(),
-    )
+    explained = basis.T @ (series.T @ monthly.with_returns).ravel()
+    squares = monthly.squared_returns.sum()
     least = 1e-10 * squares / count or 1e-30  # returns that the model fits exactly
     noise = max((squares - explained @ explained) / count, least)
     return {
         "Gamma": (basis @ explained).reshape(series.shape[1], -1),
-        "tau": 0.01 * noise / series[:, 1:].var(axis=0),
+        "tau": _SMALL_TAU * noise / series[:, 1:].var(axis=0),
         "noise": np.asarray(noise),
         "least_noise": np.asarray(least),
         "basis": basis,
@@ -193,11 +204,11 @@ def _pooled_ols(totals: Arrays, shared: Arrays) -> Arrays:
 
 
 def _step(totals: Arrays, shared: Arrays) -> Mapping[str, Any]:
-    """Gamma by GLS, tau by a Newton step, and the pooled error variance."""
+    """Update Gamma by GLS, tau by a Newton step, and the pooled error variance."""
     basis = shared["basis"]
     step, tau = newton_step(totals, shared)
     noise = max(totals["squares"] / totals["freedom"], shared["least_noise"])
-    floor = 0.01 * noise / shared["series"][:, 1:].var(axis=0)
+    floor = _SMALL_TAU * noise / shared["series"][:, 1:].var(axis=0)
     changes = [
         np.sqrt(step @ step / totals["freedom"] / noise),
         *np.abs(tau - shared["tau"]) / (tau + floor),
@@ -208,4 +219,5 @@ def _step(totals: Arrays, shared: Arrays) -> Mapping[str, Any]:
 
 
 def _nu(totals: Arrays, shared: Arrays) -> Arrays:
+    """Regress the intercepts on the loadings, over all observed months of all assets."""
     return {"nu": moments.solve(totals["products"][1:, 1:], totals["products"][1:, 0])}

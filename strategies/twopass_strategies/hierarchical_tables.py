@@ -12,8 +12,13 @@ from twopass_strategies.smooth_terms import SmoothTerms
 
 
 def standard_errors(totals: Arrays, shared: Arrays) -> Arrays:
-    """Gamma's, first as the model has them, and then for errors that a month's assets share."""
-    basis, shape = shared["basis"], shared["Gamma"].shape
+    """Compute the standard errors of Gamma and tau.
+
+    `Gamma_se_model` takes the model as true. `Gamma_se` is a sandwich that also allows for errors
+    that a month's assets share.
+    """
+    basis = shared["basis"]
+    shape = shared["Gamma"].shape
     inverse = basis @ moments.solve(basis.T @ totals["normal"] @ basis, basis.T)
     scores = totals["monthly_scores"]
     robust = inverse @ (scores.T @ scores + totals["from_assets"]) @ inverse
@@ -27,7 +32,7 @@ def standard_errors(totals: Arrays, shared: Arrays) -> Arrays:
     }
 
 
-def _common(terms: SmoothTerms, fit: FitView) -> Mapping[str, Any]:
+def _common_loadings(terms: SmoothTerms, fit: FitView) -> Mapping[str, Any]:
     rows = ["intercept", *fit.window.factor_names]
     columns = ["const", *terms.names(fit.window.characteristic_names)]
     return {
@@ -39,12 +44,14 @@ def _common(terms: SmoothTerms, fit: FitView) -> Mapping[str, Any]:
     }
 
 
-def _spread(fit: FitView) -> Mapping[str, Any]:
-    tau, se = fit.shared["tau"], fit.shared["tau_se"]
+def _own_loadings_spread(fit: FitView) -> Mapping[str, Any]:
+    tau = fit.shared["tau"]
+    se = fit.shared["tau_se"]
     return {"factor": fit.window.factor_names, "tau": tau, "se": se, "sd": np.sqrt(tau)}
 
 
 def tables(terms: SmoothTerms) -> tuple[FitTable, ...]:
+    """Declare the tables of the common loadings, and of the own loadings' spread about them."""
     common = FitTable(
         name="common_loadings",
         description="What a characteristic adds to the intercept, or to the loading on a factor.",
@@ -52,12 +59,12 @@ def tables(terms: SmoothTerms) -> tuple[FitTable, ...]:
             "factor": "text", "characteristic": "text", "estimate": "ratio", "se": "ratio",
             "se_model": "ratio",
         },
-        rows=partial(_common, terms),
+        rows=partial(_common_loadings, terms),
     )  # fmt: skip
     spread = FitTable(
         name="own_loadings_spread",
         description="The variance of the assets' own loadings on a factor, about the common ones.",
         columns={"factor": "text", "tau": "ratio", "se": "ratio", "sd": "ratio"},
-        rows=_spread,
+        rows=_own_loadings_spread,
     )
     return common, spread

@@ -1,4 +1,8 @@
-"""The paper's model with a constant nu and a moving lambda."""
+"""The paper's model with a constant nu and a moving lambda.
+
+The first pass is OLS on a constant and the factors, as in `time-invariant`. Only the factors'
+expected returns move, with the instruments that an adaptive lasso selects.
+"""
 
 from typing import ClassVar
 

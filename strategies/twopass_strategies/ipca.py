@@ -1,4 +1,9 @@
-"""Instrumented principal components, as in Kelly, Pruitt and Su (2019)."""
+"""Instrumented principal components, as in Kelly, Pruitt and Su (2019).
+
+One pass over the assets sums each month's cross products. Alternating least squares then runs on
+those sums alone, with the characteristics made orthonormal. Until it ends, the shared array `span`
+holds Gamma in that basis, and `alpha` holds Gamma_alpha. docs/estimators.md has the formulas.
+"""
 
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, ClassVar
@@ -22,7 +27,19 @@ from twopass import (
 )
 from twopass_strategies import moments
 
-_TEMPORARY = ("basis", "gram", "managed", "is_regular", "span", "alpha", "change")
+_DEFAULT_FACTORS = 4
+# The shared arrays that only the iterations need. A round removes one by returning None for it.
+_TEMPORARY = (
+    "basis",
+    "gram",
+    "managed",
+    "is_regular",
+    "span",
+    "alpha",
+    "change",
+    "enough",
+    "mean_square",
+)
 
 
 class IPCA(PerAssetStrategy):
@@ -62,15 +79,18 @@ class IPCA(PerAssetStrategy):
     }
 
     def check_against_model(self, model: Variables) -> None:
-        q, asked = len(model.characteristics), self.count_latent_factors(model)
-        if asked > (most := q + 1 - self.intercept):
+        n_characteristics = len(model.characteristics)
+        asked = self.count_latent_factors(model)
+        most = self._most_factors(n_characteristics)
+        if asked > most:
+            beside = " beside an intercept" if self.intercept else ""
             raise SettingsError(
-                f"n_factors is {asked}, but a constant and the model's {q} characteristics allow "
-                f"at most {most} latent factors{' beside an intercept' * self.intercept}."
+                f"n_factors is {asked}, but a constant and the model's {n_characteristics} "
+                f"characteristics allow at most {most} latent factors{beside}."
             )
 
     def count_latent_factors(self, model: Variables) -> int:
-        return self._count(len(model.characteristics))
+        return self._count_factors(len(model.characteristics))
 
     def fit(self, block: Block, shared: Arrays) -> Arrays:
         return {}
@@ -87,7 +107,8 @@ class IPCA(PerAssetStrategy):
         ]
 
     def forecast(self, month: Month, fitted: Arrays, shared: Arrays) -> ForecastParts:
-        gamma, alpha = shared["Gamma"], shared["Gamma_alpha"]
+        gamma = shared["Gamma"]
+        alpha = shared["Gamma_alpha"]
         loadings = gamma[0] + month.characteristics @ gamma[1:]
         return ForecastParts(
             intercept=alpha[0] + month.characteristics @ alpha[1:],
@@ -102,44 +123,54 @@ class IPCA(PerAssetStrategy):
     def offered_tables(self) -> Sequence[FitTable]:
         return *_TABLES, moments.NOTES
 
-    def _count(self, n_characteristics: int) -> int:
-        return self.n_factors or max(1, min(4, n_characteristics + 1 - self.intercept))
+    def _count_factors(self, n_characteristics: int) -> int:
+        if self.n_factors is not None:
+            return self.n_factors
+        return max(1, min(_DEFAULT_FACTORS, self._most_factors(n_characteristics)))
+
+    def _most_factors(self, n_characteristics: int) -> int:
+        """Each entry of c allows one latent factor, and an intercept takes the place of one."""
+        return n_characteristics if self.intercept else n_characteristics + 1
 
     def _start(self, totals: Arrays, shared: Arrays) -> Arrays:
-        """The principal components of the portfolios that the characteristics manage."""
-        monthly = totals["moments"]
-        asked, counts = self._count(monthly.shape[1] - 2), monthly[:, 0, 0]
+        """Start from the principal components of the portfolios that the characteristics manage."""
+        monthly = moments.MonthlyMoments(totals["moments"])
+        asked = self._count_factors(monthly.gram.shape[1] - 1)
+        counts = monthly.counts
         fewest = self.min_assets or 2 * asked
-        if (enough := counts >= fewest).sum() <= asked:
+        enough = counts >= fewest
+        if enough.sum() <= asked:
             raise FitError(
                 f"{asked} latent factors need more than {asked} months with at least {fewest} "
                 f"assets (min_assets), and the window has {enough.sum()}."
             )
-        monthly = monthly[enough] / counts[enough].sum()
-        basis = moments.orthonormal_basis(monthly[:, :-1, :-1].sum(axis=0))
-        gram, managed = basis.T @ monthly[:, :-1, :-1] @ basis, monthly[:, :-1, -1] @ basis
-        _, sizes, directions = np.linalg.svd(managed / monthly[:, :1, 0], full_matrices=False)
+        monthly = moments.MonthlyMoments(monthly.products[enough] / counts[enough].sum())
+        basis = moments.orthonormal_basis(monthly.gram.sum(axis=0))
+        gram = basis.T @ monthly.gram @ basis
+        managed = monthly.with_returns @ basis
+        _, sizes, directions = np.linalg.svd(managed / monthly.counts[:, None], full_matrices=False)
         count = min(asked, int((sizes > 1e-7 * sizes[0]).sum()))
         if count == 0:
             raise FitError("All returns are zero.")
-        sizes = np.linalg.eigvalsh(gram)
+        eigenvalues = np.linalg.eigvalsh(gram)  # each month's, in rising order
         return {
             "basis": basis,
             "gram": gram,
             "managed": managed,
-            "is_regular": sizes[:, 0] > 1e-10 * sizes[:, -1],
+            "is_regular": eigenvalues[:, 0] > 1e-10 * eigenvalues[:, -1],
             "span": directions[:count].T,
             "alpha": np.zeros(basis.shape[1]),
             "enough": enough,
             "thin": (counts > 0) & ~enough,
             "used": basis[1:].any(axis=1),
             "n_idle_factors": np.asarray(asked - count),
-            "mean_square": monthly[:, -1, -1].sum(),
+            "mean_square": monthly.squared_returns.sum(),
         }
 
     def _alternate(self, totals: Arrays, shared: Arrays) -> Arrays:
-        """The factors given Gamma, and then Gamma given the factors."""
-        old, series = shared["span"], _factor_returns(shared)
+        """Take one step of alternating least squares: the factors given Gamma, and the reverse."""
+        old = shared["span"]
+        series = _factor_returns(shared)
         size, count = old.shape
         scale = np.sqrt(np.mean(series**2))
         if self.intercept and count < size:
@@ -148,23 +179,26 @@ class IPCA(PerAssetStrategy):
         gamma = moments.solve(normal, (series.T @ shared["managed"]).ravel()).reshape(-1, size).T
         # Of all orthonormal bases of the new span, the one nearest to the old.
         left, _, right = np.linalg.svd(gamma[:, :count], full_matrices=False)
-        span, alpha = left @ right, scale * gamma[:, count:].sum(axis=1)
+        span = left @ right
+        alpha = scale * gamma[:, count:].sum(axis=1)
         alpha -= span @ (span.T @ alpha)
         change = max(np.abs(span - old).max(), np.abs(alpha - shared["alpha"]).max() / scale)
         return {"span": span, "alpha": alpha, "change": np.asarray(change)}
 
     def _normalise(self, totals: Arrays, shared: Arrays) -> Mapping[str, Any]:
-        """Orthogonal factors, the largest first and each with a positive mean."""
-        series, basis, enough = _factor_returns(shared), shared["basis"], shared["enough"]
+        """Rotate to orthogonal factors, the largest first and each with a positive mean."""
+        series = _factor_returns(shared)
+        basis = shared["basis"]
+        enough = shared["enough"]
         fitted = series @ shared["span"].T + shared["alpha"]
         explained = np.einsum("tl,tl", fitted, 2 * shared["managed"])
         explained -= np.einsum("tl,tlm,tm", fitted, shared["gram"], fitted)
-        rotation = np.linalg.svd(series, full_matrices=False)[2].T
+        rotation = np.linalg.svd(series, full_matrices=False).Vh.T
         rotation *= np.where(series.mean(axis=0) @ rotation < 0, -1, 1)
         rotation = np.pad(rotation, [(0, 0), (0, int(shared["n_idle_factors"]))])
         returns = np.full((len(enough), rotation.shape[1]), np.nan)
         returns[enough] = series @ rotation
-        return dict.fromkeys((*_TEMPORARY, "enough", "mean_square")) | {
+        return dict.fromkeys(_TEMPORARY) | {
             "Gamma": basis @ shared["span"] @ rotation,
             "Gamma_alpha": basis @ shared["alpha"],
             "factor_returns": returns,
@@ -178,10 +212,13 @@ def _sums(block: Block, fitted: Arrays, shared: Arrays) -> Arrays:
 
 
 def _factor_returns(shared: Arrays) -> np.ndarray:
-    """(month, factor): each month's regression of the returns on the loadings."""
-    span, gram, regular = shared["span"], shared["gram"], shared["is_regular"]
+    """Regress each month's returns on the loadings, which gives the factors, (month, factor)."""
+    span = shared["span"]
+    gram = shared["gram"]
+    regular = shared["is_regular"]
     crossed = (gram.reshape(-1, len(span)) @ span).reshape(len(gram), *span.shape)
-    normal, right = span.T @ crossed, shared["managed"] @ span - shared["alpha"] @ crossed
+    normal = span.T @ crossed
+    right = shared["managed"] @ span - shared["alpha"] @ crossed
     series = np.empty_like(right)
     series[regular] = np.linalg.solve(normal[regular], right[regular, :, None])[..., 0]
     if not regular.all():  # such as months before a characteristic was recorded
@@ -207,12 +244,14 @@ def _summary(fit: FitView) -> Mapping[str, Any]:
     returns = fit.shared["factor_returns"]
     returns = returns[~np.isnan(returns[:, 0])]
     sd = returns.std(axis=0, ddof=1)
-    mean, se = fit.shared["factor_mean"], sd / np.sqrt(len(returns))
+    mean = fit.shared["factor_mean"]
+    se = sd / np.sqrt(len(returns))
     return {"factor": _names(fit), "mean": mean, "se": se, "sd": sd, "n_months": len(returns)}
 
 
 def _returns(fit: FitView) -> Mapping[str, Any]:
-    returns, names = fit.shared["factor_returns"], _names(fit)
+    returns = fit.shared["factor_returns"]
+    names = _names(fit)
     used = ~np.isnan(returns[:, 0])
     return {
         "time": np.repeat(np.datetime_as_string(fit.window.time[used]), len(names)),

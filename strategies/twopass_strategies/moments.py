@@ -25,30 +25,73 @@ class Cohort(NamedTuple):
     assets: np.ndarray
     rows: np.ndarray
 
+    @property
+    def observed(self) -> np.ndarray:
+        """The constant, (T, n), which is 1 where an asset has a return and else 0."""
+        return self.rows[..., 0]
+
+    @property
+    def regressors(self) -> np.ndarray:
+        """The constant and the m columns, (T, n, m + 1)."""
+        return self.rows[..., :-1]
+
+    @property
+    def returns(self) -> np.ndarray:
+        """The returns, (T, n)."""
+        return self.rows[..., -1]
+
+
+class MonthlyMoments(NamedTuple):
+    """The parts of what `monthly_moments` returns, where X is a constant and the m columns."""
+
+    products: np.ndarray
+
+    @property
+    def counts(self) -> np.ndarray:
+        """The number of assets in each month, (T,)."""
+        return self.products[:, 0, 0]
+
+    @property
+    def gram(self) -> np.ndarray:
+        """Each month's X'X, (T, m + 1, m + 1)."""
+        return self.products[:, :-1, :-1]
+
+    @property
+    def with_returns(self) -> np.ndarray:
+        """Each month's X'R, (T, m + 1)."""
+        return self.products[:, :-1, -1]
+
+    @property
+    def squared_returns(self) -> np.ndarray:
+        """Each month's R'R, (T,)."""
+        return self.products[:, -1, -1]
+
 
 def cohorts(returns: np.ndarray, columns: np.ndarray) -> Iterator[Cohort]:
-    """The assets in groups that list at about the same time, since most of a block is empty."""
+    """Yield the assets in groups that list at like times, since most of a block is empty."""
     missing = np.isnan(returns)
-    starts, stops = missing.argmin(axis=0), len(missing) - missing[::-1].argmin(axis=0)
+    starts = missing.argmin(axis=0)
+    stops = len(missing) - missing[::-1].argmin(axis=0)
     listed = np.flatnonzero(~missing.all(axis=0))
     listed = listed[np.argsort(starts[listed], kind="stable")]
     for first in range(0, len(listed), _COHORT):
         assets = np.sort(listed[first : first + _COHORT])
         months = slice(starts[assets].min(), stops[assets].max())
         rows = np.empty((months.stop - months.start, len(assets), columns.shape[2] + 2))
-        rows[..., 0], rows[..., -1] = 1, returns[months].take(assets, axis=1)
+        rows[..., 0] = 1
+        rows[..., -1] = returns[months].take(assets, axis=1)
         rows[..., 1:-1] = columns[months].take(assets, axis=1)
         rows[missing[months].take(assets, axis=1)] = 0
         yield Cohort(months, assets, rows)
 
 
 def cross_products(rows: np.ndarray) -> np.ndarray:
-    """(T, m, m) from (T, n, m): each month's sum over the assets."""
+    """Sum each month's cross products over the assets: (T, m, m) from rows of (T, n, m)."""
     return np.asarray(rows.mT @ rows)
 
 
 def monthly_moments(returns: np.ndarray, columns: np.ndarray) -> np.ndarray:
-    """(T, m + 2, m + 2): the cross products of a constant, the m columns and the return."""
+    """Sum the cross products of a constant, the m columns and the return: (T, m + 2, m + 2)."""
     total = np.zeros((len(returns), *(columns.shape[2] + 2,) * 2))
     for months, _, rows in cohorts(returns, columns):
         total[months] += cross_products(rows)
@@ -56,18 +99,20 @@ def monthly_moments(returns: np.ndarray, columns: np.ndarray) -> np.ndarray:
 
 
 def kronecker_sum(series: np.ndarray, moments: np.ndarray) -> np.ndarray:
-    """(k m, k m): the sum over the months of `kron(outer(series_t, series_t), moments_t)`."""
-    (months, k), m = series.shape, moments.shape[1]
+    """Sum `kron(outer(series_t, series_t), moments_t)` over the months, to (k m, k m)."""
+    (months, k) = series.shape
+    m = moments.shape[1]
     pairs = (series[:, :, None] * series[:, None, :]).reshape(months, -1)
     total = (pairs.T @ moments.reshape(months, -1)).reshape(k, k, m, m)
     return total.transpose(0, 2, 1, 3).reshape(k * m, k * m)
 
 
 def orthonormal_basis(gram: np.ndarray) -> np.ndarray:
-    """(m, r) with `basis.T @ gram @ basis` the identity, by Gram-Schmidt in the columns' order.
+    """Find a basis, (m, r), for which `basis.T @ gram @ basis` is the identity.
 
-    A column that the earlier ones explain is left out, and its row is zero. Estimates in this
-    basis depend neither on the columns' units nor on such a column.
+    This is Gram-Schmidt in the columns' order. A column that the earlier ones explain is left out,
+    and its row is zero. Estimates in this basis depend neither on the columns' units nor on such a
+    column.
     """
     basis = np.zeros((len(gram), 0))
     for column, direction in enumerate(np.eye(len(gram))):
@@ -79,7 +124,7 @@ def orthonormal_basis(gram: np.ndarray) -> np.ndarray:
 
 
 def full_rank(grams: np.ndarray) -> np.ndarray:
-    """(T,) from (T, m, m): whether a month's columns are linearly independent."""
+    """Tell for each month whether its columns are linearly independent: (T,) from (T, m, m)."""
     sizes = np.sqrt(np.diagonal(grams, axis1=1, axis2=2))
     sizes = np.where(sizes > 0, sizes, np.inf)
     scaled = grams / sizes[:, :, None] / sizes[:, None, :]
@@ -87,7 +132,7 @@ def full_rank(grams: np.ndarray) -> np.ndarray:
 
 
 def solve(normal: np.ndarray, right: np.ndarray) -> np.ndarray:
-    """The solution of normal equations. A coefficient that they cannot identify is zero."""
+    """Solve normal equations. A coefficient that they cannot identify is zero."""
     with suppress(np.linalg.LinAlgError):
         if (np.diag(np.linalg.cholesky(normal)) ** 2 > _DEPENDENT * np.diag(normal)).all():
             return np.linalg.solve(normal, right)
@@ -96,13 +141,15 @@ def solve(normal: np.ndarray, right: np.ndarray) -> np.ndarray:
 
 
 def linear_terms(month: Month, slopes: np.ndarray) -> Arrays:
-    """The terms of a forecast that is linear in a constant and the characteristics."""
+    """Split a forecast that is linear in a constant and the characteristics into named terms."""
     terms = zip(month.characteristic_names, (month.characteristics * slopes[1:]).T, strict=True)
     return {"const": np.full(len(month.assets), slopes[0])} | dict(terms)
 
 
 def _notes(fit: FitView) -> Iterator[tuple[str]]:
-    shared, window = fit.shared, fit.window
+    """Yield a sentence for each thing that the fit's shared arrays mark as left out."""
+    shared = fit.shared
+    window = fit.window
     for name, used in zip(window.characteristic_names, shared.get("used", ()), strict=False):
         if not used:
             yield (

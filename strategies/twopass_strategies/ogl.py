@@ -1,4 +1,8 @@
-"""The paper's groups, with weights that do not depend on the data."""
+"""The overlap group lasso of Jacob, Obozinski and Vert (2009) as a first pass.
+
+Its steps and its groups are those that `aogl.py` lists, but the groups' weights do not depend on
+the data.
+"""
 
 from typing import ClassVar
 

@@ -83,16 +83,20 @@ class RollingBeta(PerAssetStrategy):
 
     def rounds(self) -> Sequence[Round]:
         premia = Round(sums=self._cross_sections, finish=self._premia)
-        return [Round(sums=self._spread, finish=_prior), premia] if self.vasicek else [premia]
+        return [Round(sums=self._prior_sums, finish=_prior), premia] if self.vasicek else [premia]
 
     def can_forecast(self, fitted: Arrays) -> np.ndarray:
         # The others stay in the rounds: without those that died, the premia would be survivors'.
         return np.asarray(~np.isnan(fitted["loadings"][:, 0]))
 
     def forecast(self, month: Month, fitted: Arrays, shared: Arrays) -> ForecastParts:
-        loadings, premia, mean = fitted["loadings"], shared["premia"], shared["factor_mean"]
+        loadings = fitted["loadings"]
+        premia = shared["premia"]
+        mean = shared["factor_mean"]
         if self.vasicek:
-            loadings = _shrunk(loadings, fitted["loadings_se"] ** 2, *shared["prior"][:, -1])
+            prior_mean, prior_variance = shared["prior"]
+            variances = fitted["loadings_se"] ** 2
+            loadings = _shrunk(loadings, variances, prior_mean[-1], prior_variance[-1])
         return ForecastParts(
             intercept=premia[0] + loadings @ (premia[1:] - mean),
             factor_part=loadings @ mean,
@@ -103,10 +107,16 @@ class RollingBeta(PerAssetStrategy):
         return _PREMIA, moments.NOTES
 
     def _rolling(self, block: Block, stops: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Loadings and their sampling variances, (stop, asset, K), from the months before each."""
+        """Estimate the loadings and their sampling variances from the months before each stop.
+
+        Both are (stop, asset, K), and NaN where an asset has too few months.
+        """
         first = max(0, stops[0] - self.window)
-        stops, returns, factors = stops - first, block.returns[first:], block.factors[first:]
-        starts, observed = np.maximum(stops - self.window, 0), ~np.isnan(returns)
+        stops = stops - first
+        returns = block.returns[first:]
+        factors = block.factors[first:]
+        starts = np.maximum(stops - self.window, 0)
+        observed = ~np.isnan(returns)
 
         def in_windows(values: np.ndarray) -> np.ndarray:
             running = np.zeros((len(values) + 1, values.shape[1]))
@@ -114,8 +124,13 @@ class RollingBeta(PerAssetStrategy):
             return np.asarray(running[stops] - running[starts])
 
         counts = in_windows(observed)
-        enough, size = counts >= self.min_months, factors.shape[1] + 2
-        columns = [observed, *(observed * f[:, None] for f in factors.T), np.nan_to_num(returns)]
+        enough = counts >= self.min_months
+        size = factors.shape[1] + 2
+        columns = [
+            observed,
+            *(np.where(observed, f[:, None], 0.0) for f in factors.T),
+            np.nan_to_num(returns),
+        ]
         table = np.empty((size, size, enough.sum()))
         for j, k in combinations_with_replacement(range(size), 2):
             table[j, k] = table[k, j] = in_windows(columns[j] * columns[k])[enough]
@@ -125,28 +140,43 @@ class RollingBeta(PerAssetStrategy):
             row = table[k] / pivot
             for other in (j for j in range(size) if j != k):
                 table[other] -= table[other, k] * row
-            table[k], table[:, k], table[k, k] = row, row, -1 / pivot
+            table[k] = row
+            table[:, k] = row
+            table[k, k] = -1 / pivot
         loadings, variances = np.full((2, *counts.shape, size - 2), np.nan)
         loadings[enough] = table[-1, 1:-1].T
         noise = np.maximum(table[-1, -1], 0) / (counts[enough] - size + 1)
         variances[enough] = -np.diagonal(table)[:, 1:-1] * noise[:, None]
         return loadings, variances
 
-    def _spread(self, block: Block, fitted: Arrays, shared: Arrays) -> Arrays:
+    def _prior_sums(self, block: Block, fitted: Arrays, shared: Arrays) -> Arrays:
         loadings, _ = self._rolling(block, np.arange(len(block.time) + 1))
-        return {"powers": np.nansum([~np.isnan(loadings), loadings, loadings**2], axis=2)}
+        return {
+            "count": (~np.isnan(loadings)).sum(axis=1, dtype=float),
+            "sum": np.nansum(loadings, axis=1),
+            "squares": np.nansum(loadings**2, axis=1),
+        }
 
     def _cross_sections(self, block: Block, fitted: Arrays, shared: Arrays) -> Arrays:
+        """Sum each month's cross products of the returns and the loadings from before it."""
         loadings, variances = self._rolling(block, np.arange(len(block.time)))
         if self.vasicek:
-            loadings = _shrunk(loadings, variances, *shared["prior"][:, :-1, None])
+            prior_mean, prior_variance = shared["prior"]
+            loadings = _shrunk(
+                loadings, variances, prior_mean[:-1, None], prior_variance[:-1, None]
+            )
         returns = np.where(np.isnan(loadings[..., 0]), np.nan, block.returns)
         return {"moments": moments.monthly_moments(returns, loadings)}
 
     def _premia(self, totals: Arrays, shared: Arrays) -> Arrays:
-        gram, right = totals["moments"][:, :-1, :-1], totals["moments"][:, :-1, -1:]
-        counts, fewest = gram[:, 0, 0], self.min_assets or 2 * gram.shape[1]
-        if not (usable := (counts >= fewest) & moments.full_rank(gram)).any():
+        """Run each month's cross-sectional regression, and average the coefficients."""
+        sums = moments.MonthlyMoments(totals["moments"])
+        gram = sums.gram
+        right = sums.with_returns[..., None]
+        counts = sums.counts
+        fewest = self.min_assets or 2 * gram.shape[1]
+        usable = (counts >= fewest) & moments.full_rank(gram)
+        if not usable.any():
             raise FitError(
                 f"No month has {fewest} assets (min_assets) with distinct loadings from "
                 f"{self.min_months} earlier months (min_months). The window may be too short, or "
@@ -154,27 +184,30 @@ class RollingBeta(PerAssetStrategy):
             )
         monthly = np.full(gram.shape[:2], np.nan)
         monthly[usable] = np.linalg.solve(gram[usable], right[usable])[..., 0]
-        premia, thin = monthly[usable].mean(axis=0), (counts > 0) & ~usable
+        premia = monthly[usable].mean(axis=0)
+        thin = (counts > 0) & ~usable
         return {"premia": premia, "monthly_premia": monthly, "thin": thin}
 
 
 def _prior(totals: Arrays, shared: Arrays) -> Arrays:
-    """The mean and the variance of the loadings over the assets, before each month."""
-    count, total, squares = totals["powers"]
-    mean = total / np.maximum(count, 1)
-    variance = np.maximum(squares - count * mean**2, 0) / np.maximum(count - 1, 1)
+    """Stack the mean and the variance of the loadings over the assets, before each month."""
+    count = totals["count"]
+    mean = totals["sum"] / np.maximum(count, 1)
+    variance = np.maximum(totals["squares"] - count * mean**2, 0) / np.maximum(count - 1, 1)
     return {"prior": np.stack([mean, variance])}
 
 
 def _shrunk(
-    loadings: np.ndarray, variances: np.ndarray, mean: np.ndarray, spread: np.ndarray
+    loadings: np.ndarray, variances: np.ndarray, prior_mean: np.ndarray, prior_variance: np.ndarray
 ) -> np.ndarray:
-    weight = variances / np.maximum(variances + spread, np.finfo(float).tiny)
-    return np.asarray(loadings + weight * (mean - loadings))
+    """Shrink the loadings toward the prior mean by Vasicek's (1973) weights."""
+    weight = variances / np.maximum(variances + prior_variance, np.finfo(float).tiny)
+    return np.asarray(loadings + weight * (prior_mean - loadings))
 
 
 def _premia_rows(fit: FitView) -> Mapping[str, Any]:
-    premia, monthly = fit.shared["premia"], fit.shared["monthly_premia"]
+    premia = fit.shared["premia"]
+    monthly = fit.shared["monthly_premia"]
     usable = ~np.isnan(monthly[:, 0])
     plain = corrected = np.full(len(premia), np.nan)
     if (count := int(usable.sum())) > 1:

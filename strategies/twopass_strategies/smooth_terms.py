@@ -22,23 +22,27 @@ class SmoothTerms:
     interactions: bool
 
     def names(self, characteristics: Sequence[str]) -> tuple[str, ...]:
+        """Name the terms that these characteristics give, in the order of their columns."""
         powers = [f"{name}^{p}" for p in range(2, self.degree + 1) for name in characteristics]
         pairs = combinations(characteristics if self.interactions else (), 2)
         return *characteristics, *powers, *map(" * ".join, pairs)
 
     def rounds(self) -> list[Round]:
-        """What finds the training window's means and standard deviations, if they are needed."""
+        """List the round that finds the window's means and standard deviations, if it is needed."""
         return [Round(sums=_sums, finish=_scaling)] if self.degree > 1 or self.interactions else []
 
     def of(self, data: Data, shared: Arrays) -> Data:
-        """The same assets, with the terms as their characteristics."""
+        """Return the same assets, with the terms as their characteristics."""
         if "term_mean" not in shared:
             return data
-        names, plain = self.names(data.characteristic_names), data.characteristics
+        names = self.names(data.characteristic_names)
+        plain = data.characteristics
         scores = np.clip((plain - shared["term_mean"]) / shared["term_sd"], -_FARTHEST, _FARTHEST)
-        columns, power = [plain], scores
+        columns = [plain]
+        power = scores
         for _ in range(1, self.degree):
-            columns.append(power := power * scores)
+            power = power * scores
+            columns.append(power)
         if self.interactions:
             columns += [scores[..., m, None] * scores[..., m + 1 :] for m in range(plain.shape[-1])]
         terms = np.concatenate(columns, axis=-1)
@@ -51,6 +55,7 @@ def _sums(block: Block, fitted: Arrays, shared: Arrays) -> Arrays:
 
 
 def _scaling(totals: Arrays, shared: Arrays) -> Arrays:
+    """Find the means and standard deviations. A constant characteristic gets scores of zero."""
     mean, square = (totals[name] / max(1, int(totals["count"])) for name in ("sum", "squares"))
     variance = np.where(square - mean**2 > 1e-10 * square, square - mean**2, np.inf)
     return {"term_mean": mean, "term_sd": np.sqrt(variance)}

@@ -1,4 +1,8 @@
-"""The classic two-pass regression."""
+"""The classic two-pass regression.
+
+The first pass is OLS on a constant and the factors. An asset's forecast is its intercept plus its
+loadings times the factors' training means.
+"""
 
 from collections.abc import Callable
 from typing import Any, ClassVar, Literal

@@ -35,7 +35,10 @@ class Tuned(TuningStrategy):
 
     @model_validator(mode="after")
     def _has_candidates(self) -> Self:
-        """Built now, so that a mistake shows at once and files are found beside the campaign."""
+        """Build the candidates now, so that a mistake shows at once.
+
+        Files are then also found beside the campaign, which is being read.
+        """
         if not self._candidates:
             raise SettingsError("strategy is an empty list, so there is nothing to choose from.")
         return self
