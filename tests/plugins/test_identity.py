@@ -142,7 +142,7 @@ def test_values_that_a_loop_sets_count_and_no_module_runs_again(tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("code", "doubt"),
+    ("code", "reason"),
     [
         (
             "def value(s): return importlib.import_module('he' + s.formula).N",
@@ -158,11 +158,11 @@ def test_values_that_a_loop_sets_count_and_no_module_runs_again(tmp_path):
 @pytest.mark.filterwarnings(
     "ignore::ResourceWarning", "ignore::pytest.PytestUnraisableExceptionWarning"
 )
-def test_what_cannot_be_followed_still_runs_and_is_never_reused(tmp_path, code, doubt):
+def test_what_cannot_be_followed_still_runs_and_is_never_reused(tmp_path, code, reason):
     files = {"mine.py": HEAD + code + STRATEGY, "he0.py": "N = 7"}
     first, second = from_files(tmp_path, files), from_files(tmp_path, files)
     assert answer(first) == on_a_worker(first) == 7
-    assert doubt in first.doubts[0] and first.digest != second.digest
+    assert reason in first.reasons_to_refit[0] and first.digest != second.digest
 
 
 def test_a_run_says_why_it_refits(notebook, panel, tmp_path):
@@ -219,7 +219,7 @@ def test_a_url_counts_by_its_content(tmp_path):
         finally:
             server.shutdown()
     assert digests[0] == digests[1] != digests[2]
-    assert "cannot be read" in Plugin(Reader(source=Path(url))).doubts[0]
+    assert "cannot be read" in Plugin(Reader(source=Path(url))).reasons_to_refit[0]
 
 
 def test_a_folder_behind_a_url_counts_by_its_files():
@@ -252,7 +252,7 @@ def test_an_installed_plug_in_counts_by_its_code_and_its_library_by_name(tmp_pat
     monkeypatch.syspath_prepend(tmp_path)
     monkeypatch.setattr("sys.dont_write_bytecode", True)
     first, second = plugin(1), plugin(2)
-    assert first.digest != second.digest == plugin(2).digest and not first.doubts
+    assert first.digest != second.digest == plugin(2).digest and not first.reasons_to_refit
     assert on_a_worker(first) is True
 
 

@@ -1,40 +1,34 @@
-"""How a strategy's options are declared, with messages for the usual mistakes."""
+"""How the options of a strategy or a score are declared, with messages for the usual mistakes."""
 
 import inspect
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any, Self
+from typing import Any, Self
 
 import pydantic
 
 from twopass.contract.inputs import as_paths
+from twopass.contract.pydantic_internals import ModelMetaclass, build_model_class
 from twopass.errors import StrategyError
 from twopass.settings import Settings
 
 DECLARE_OPTIONS = "Declare each option as an annotated class attribute, as in `window: int = 60`."
-
-
-if TYPE_CHECKING:
-    from pydantic._internal._model_construction import ModelMetaclass
-else:
-    ModelMetaclass = type(pydantic.BaseModel)
+_MISSING_ANNOTATION_CODES = ("model-field-missing-annotation", "model-field-overridden")
 
 
 class _OptionsType(ModelMetaclass):
+    """The metaclass of options. It explains an option that lacks its annotation."""
+
     def __new__(
-        cls, name: str, bases: tuple[type, ...], namespace: dict[str, Any], **options: Any
+        cls, name: str, bases: tuple[type, ...], members: dict[str, Any], **keywords: Any
     ) -> Any:
-        # Pydantic resolves annotations in its caller's frame, which would now be this one.
         caller = inspect.currentframe().f_back  # type: ignore[union-attr]
+        local_names = {}
         if caller and caller.f_locals is not caller.f_globals:
-            namespace["__pydantic_parent_namespace__"] = dict(caller.f_locals)
-        options["__pydantic_reset_parent_namespace__"] = False
+            local_names = dict(caller.f_locals)
         try:
-            built: Any = super().__new__(cls, name, bases, namespace, **options)
-            if built.__pydantic_complete__:  # the caller's variables are not to travel with it
-                built.__pydantic_parent_namespace__ = None
-            return built
+            return build_model_class(cls, name, bases, members, keywords, local_names)
         except pydantic.PydanticUserError as error:
-            if error.code not in ("model-field-missing-annotation", "model-field-overridden"):
+            if error.code not in _MISSING_ANNOTATION_CODES:
                 raise
             problem = error.message.split(". ")[0]
         raise StrategyError(
@@ -44,7 +38,10 @@ class _OptionsType(ModelMetaclass):
 
 
 class Options(Settings, metaclass=_OptionsType):
-    """Frozen, checked options, whose paths mean the same on every worker."""
+    """The base of the classes that authors write, such as strategies and scores.
+
+    Their options are checked and frozen, and their paths mean the same on every worker.
+    """
 
     @pydantic.model_validator(mode="wrap")
     @classmethod
@@ -63,10 +60,11 @@ class Options(Settings, metaclass=_OptionsType):
 
     def __setattr__(self, name: str, value: Any) -> None:
         # State on self would outlive its window, and carry later months into earlier forecasts.
+        label = type(self).__name__
         caller = inspect.currentframe().f_back  # type: ignore[union-attr]
         if caller and caller.f_code.co_name in ("__init__", "model_post_init"):
             raise StrategyError(
-                f"{type(self).__name__}.{caller.f_code.co_name} cannot set self.{name}: a strategy "
-                f"is frozen, and needs no __init__. {DECLARE_OPTIONS}"
+                f"{label}.{caller.f_code.co_name} cannot set self.{name}: {label} is frozen, and "
+                f"needs no __init__. {DECLARE_OPTIONS}"
             )
-        raise StrategyError(f"A strategy cannot set self.{name}. Return what it learns instead.")
+        raise StrategyError(f"{label} cannot set self.{name}. Return what it learns instead.")

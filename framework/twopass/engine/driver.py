@@ -154,7 +154,7 @@ class Driver:
             record = Record({}, *np.zeros((2, n_assets), dtype=np.int8))
             store_forecasts(job, self.fits, self.panel.slices, record, forecasts)
         self._compile(fitted)
-        self._isolate([job.plugin.is_shipped for job in fitted])
+        self._isolate([not job.plugin.has_own_code for job in fitted])
         self._failures |= self._fitter.run(label, fitted, self._is_wanted)
         self._tried.update(job.key for job in jobs)
         return len(finished)
@@ -179,7 +179,7 @@ class Driver:
     def _forecast(self, label: str, requests: list[Request]) -> list[Answer]:
         parts = [f for r in requests for series in r.series.values() for f, _ in series]
         self._isolate(
-            [f.plugin.is_shipped for f in parts if not isinstance(f, Job) or f.is_per_asset]
+            [not f.plugin.has_own_code for f in parts if not isinstance(f, Job) or f.is_per_asset]
         )
         return forecast_all(label, requests, self.panel, self.fits, self.runner_beside_fits)
 

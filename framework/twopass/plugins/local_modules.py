@@ -8,6 +8,7 @@ import types
 from collections import Counter
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from dataclasses import dataclass
 from importlib.machinery import ModuleSpec, PathFinder, SourceFileLoader
 from pathlib import Path
 from typing import Any
@@ -16,7 +17,15 @@ from twopass.plugins.libraries import is_library
 
 Modules = Mapping[str, types.ModuleType]
 
-FOLDER_KEY = "__twopass_folder__"
+FOLDER_KEY = "__twopass_folder__"  # the global variable in which a module has its `PluginFolder`
+
+
+@dataclass(frozen=True)
+class SourceFile:
+    """A module's file as it was read: where it lay, and what it held."""
+
+    path: str
+    content: bytes
 
 
 class PluginFolder:
@@ -27,10 +36,11 @@ class PluginFolder:
         self.modules: dict[str, types.ModuleType] = {}
 
     def run(self, path: Path) -> types.ModuleType:
-        """The file as a new module."""
+        """Run the file as a new module, and return that module."""
         source = path.read_bytes()
         name = f"twopass_plugin_{hashlib.sha256(source).hexdigest()[:12]}"
-        module = sys.modules[name] = types.ModuleType(name)
+        module = types.ModuleType(name)
+        sys.modules[name] = module
         vars(module).update({"__file__": str(path), FOLDER_KEY: self})
         with self.importing():
             exec(compile(source, str(path), "exec"), vars(module))
@@ -38,7 +48,7 @@ class PluginFolder:
 
     @contextmanager
     def importing(self) -> Iterator[None]:
-        """Inside, an import finds the folder first. What it loads from there stays here."""
+        """Make imports look in the folder first, and keep what they load from it private."""
         importlib.invalidate_caches()
         sys.path.insert(0, str(self.folder))
         sys.meta_path.insert(sys.meta_path.index(PathFinder), self)  # type: ignore[arg-type]
@@ -48,15 +58,13 @@ class PluginFolder:
                 try:
                     yield
                 finally:
-                    for name in set(sys.modules) - known:
-                        if self._holds(name, getattr(sys.modules[name], "__spec__", None)):
-                            module = self.modules[name] = sys.modules.pop(name)
-                            vars(module)[FOLDER_KEY] = self
+                    self._take_own_modules(set(sys.modules) - known)
         finally:
             sys.meta_path.remove(self)  # type: ignore[arg-type]
             sys.path.remove(str(self.folder))
 
     def find_spec(self, name: str, path: Any, target: Any = None) -> ModuleSpec | None:
+        """Find a module for Python's import system, which calls this."""
         if not any(self.folder.glob(f"{name.partition('.')[0]}*")):
             return None
         spec = PathFinder.find_spec(name, path)
@@ -64,51 +72,65 @@ class PluginFolder:
             spec.loader = _UncachedLoader(name, str(spec.origin))
         return spec
 
+    def _take_own_modules(self, names: set[str]) -> None:
+        """Move those of the modules that come from the folder out of `sys.modules`."""
+        for name in names:
+            if self._holds(name, getattr(sys.modules[name], "__spec__", None)):
+                self.modules[name] = sys.modules.pop(name)
+                vars(self.modules[name])[FOLDER_KEY] = self
+
     def _holds(self, name: str, spec: ModuleSpec | None) -> bool:
-        top, file = self.folder / name.partition(".")[0], file_of(spec)
+        """Return whether the module is an author's own, and lies in the folder."""
+        file = file_of(spec)
         if file is None or is_library(name, file):
             return False
-        return Path(file) == top.with_suffix(".py") or Path(file).is_relative_to(top)
+        package = self.folder / name.partition(".")[0]
+        return Path(file) == package.with_suffix(".py") or Path(file).is_relative_to(package)
 
 
 class _UncachedLoader(SourceFileLoader):
-    """Cached bytecode can miss an edit within the same second."""
+    """A loader that ignores cached bytecode, which can miss an edit within the same second."""
 
     def get_code(self, fullname: str) -> types.CodeType:
         return self.source_to_code(self.get_data(self.path), self.path)
 
 
 def file_of(spec: ModuleSpec | None) -> str | None:
-    """A module's file; for a package without `__init__.py`, where that would be."""
-    if spec is None or spec.has_location:
-        return None if spec is None else spec.origin
+    """Return a module's file. For a package without `__init__.py`, return where that would be."""
+    if spec is None:
+        return None
+    if spec.has_location:
+        return spec.origin
     try:
-        return next((f"{p}/__init__.py" for p in spec.submodule_search_locations or ()), None)
+        folders = list(spec.submodule_search_locations or ())
     except KeyError:  # its parent package has left sys.modules
         return None
+    return f"{folders[0]}/__init__.py" if folders else None
 
 
 class SourceFinder:
-    """Imports modules from their source text, in a process that cannot see their files."""
+    """An importer of modules from their source text, for a process that cannot see their files."""
 
-    def __init__(self, sources: Mapping[str, tuple[str, bytes]]) -> None:
-        self._sources = sources  # file and content, by module
+    def __init__(self, sources: Mapping[str, SourceFile]) -> None:
+        self._sources = sources
 
     def find_spec(self, name: str, path: Any, target: Any = None) -> ModuleSpec | None:
         if name not in self._sources:
             return None
-        is_package = self._sources[name][0].endswith("__init__.py")
+        is_package = self._sources[name].path.endswith("__init__.py")
         return ModuleSpec(name, self, is_package=is_package)  # type: ignore[arg-type]
 
     def create_module(self, spec: ModuleSpec) -> None:
         return None
 
     def exec_module(self, module: types.ModuleType) -> None:
-        module.__file__, source = self._sources[module.__name__]
-        exec(compile(source, str(module.__file__), "exec"), vars(module))
+        source = self._sources[module.__name__]
+        module.__file__ = source.path
+        exec(compile(source.content, source.path, "exec"), vars(module))
 
     @contextmanager
     def importing(self) -> Iterator[None]:
+        """Make imports find these modules, and forget them afterwards."""
         known = set(sys.modules)
         sys.meta_path.insert(0, self)  # type: ignore[arg-type]
         try:
@@ -119,33 +141,47 @@ class SourceFinder:
                 sys.modules.pop(name, None)
 
 
-_changing = threading.Condition()
-_users: Counter[str] = Counter()
-_displaced: dict[str, types.ModuleType | None] = {}
+_changing_modules = threading.Condition()
+_user_counts: Counter[str] = Counter()  # how many `visible` blocks are open, by module
+_displaced: dict[str, types.ModuleType | None] = {}  # what `sys.modules` held before them
 
 
 @contextmanager
 def visible(modules: Modules) -> Iterator[None]:
-    """Inside, these names import these modules. A thread that needs others of the names waits."""
+    """Make these names import these modules, for the length of the block.
+
+    A thread that needs other modules under the same names waits.
+    """
     modules = dict(modules)
-    with _changing:
-        _changing.wait_for(
-            lambda: all(not _users[n] or sys.modules.get(n) is m for n, m in modules.items())
-        )
+    with _changing_modules:
+        _changing_modules.wait_for(lambda: _are_free(modules))
         for name, module in modules.items():
-            if not _users[name]:
-                _displaced[name], sys.modules[name] = sys.modules.get(name), module
-            _users[name] += 1
+            if _user_counts[name] == 0:
+                _displaced[name] = sys.modules.get(name)
+                sys.modules[name] = module
+            _user_counts[name] += 1
     try:
         yield
     finally:
-        with _changing:
+        with _changing_modules:
             for name in modules:
-                _users[name] -= 1
-                if _users[name]:
-                    continue
-                if (earlier := _displaced.pop(name)) is None:
-                    sys.modules.pop(name, None)
-                else:
-                    sys.modules[name] = earlier
-            _changing.notify_all()
+                _user_counts[name] -= 1
+                if _user_counts[name] == 0:
+                    _restore(name)
+            _changing_modules.notify_all()
+
+
+def _are_free(modules: Modules) -> bool:
+    """Return whether no open block uses one of the names for another module."""
+    return all(
+        _user_counts[name] == 0 or sys.modules.get(name) is module
+        for name, module in modules.items()
+    )
+
+
+def _restore(name: str) -> None:
+    earlier = _displaced.pop(name)
+    if earlier is None:
+        sys.modules.pop(name, None)
+    else:
+        sys.modules[name] = earlier

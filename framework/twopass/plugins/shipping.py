@@ -1,4 +1,4 @@
-"""A strategy as bytes, for a process that cannot see its author's files.
+"""Packing a strategy or a score as bytes, for a process that cannot see its author's files.
 
 The author's functions and classes travel as they are in memory, with the current values of their
 globals, into fresh modules. So no script or module runs a second time, and an edit that was not
@@ -8,67 +8,94 @@ loaded here is not run there. Libraries travel by name.
 import functools
 import io
 import linecache
+import marshal
 import pickle
 import sys
 import threading
 import types
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass
-from itertools import islice
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 import cloudpickle
 
-from twopass.plugins.identity import LOCKS, Identity, Namespace
-from twopass.plugins.local_modules import Modules
+from twopass.plugins.cloudpickle_internals import replace_globals, without_class_tracking
+from twopass.plugins.identity import Identity, Namespace
+from twopass.plugins.local_modules import Modules, SourceFile
+from twopass.plugins.object_state import CACHED_FUNCTION, function_behind
 
-_MOST_SOURCES = 500
+_MOST_SOURCE_FILES = 500
 _registering = threading.Lock()  # cloudpickle's list of modules to copy is global
 
 
 @dataclass(frozen=True)
 class Unpacked:
-    """A strategy, with the modules that its imports must find."""
+    """A strategy or a score, with the modules that its imports must find.
+
+    Attributes:
+        strategy: The strategy or the score itself.
+        modules: The author's modules that it imports, by name.
+        sources: The files of the modules that it may import by a name that it builds.
+    """
 
     strategy: Any
-    modules: Modules
-    sources: Mapping[str, tuple[str, bytes]]  # of modules that it may import by a computed name
+    modules: Modules = field(default_factory=dict)
+    sources: Mapping[str, SourceFile] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class _ModuleContent:
+    """The variables that are put into a fresh module, once everything has been unpickled."""
+
+    module: Any  # an `_EmptyModule` before the journey, and a real module after it
+    values: dict[str, Any]
+    statements: list[str]  # they make the variables that cannot be copied
 
 
 def pack(strategy: Any, identity: Identity) -> bytes:
+    """Return the strategy as bytes, with all the author's code that its identity has found."""
     modules = [_EmptyModule(namespace) for namespace in identity.namespaces.values()]
-    with _by_value(identity):
-        values = [(m, _values_to_send(m.namespace, modules), m.namespace.remade) for m in modules]
-        whole = Unpacked(strategy, identity.modules, sources_to_import(identity))
-        return _dumps((whole, values), modules)
+    with _pickling_by_value(identity):
+        contents = [_content_of(module, modules) for module in modules]
+        unpacked = Unpacked(strategy, identity.modules, sources_to_import(identity))
+        return _dumps((unpacked, contents), modules)
+
+
+def pack_by_name(strategy: Any) -> bytes:
+    """Return the strategy as bytes, for a process that has its package installed."""
+    return pickle.dumps((Unpacked(strategy), []))
 
 
 def unpack(payload: bytes) -> Unpacked:
-    whole, namespaces = pickle.loads(payload)
-    for module, values, _ in namespaces:
-        vars(module).update(values)
-    for module, _, remade in namespaces:
-        for statement in remade.values():
-            exec(statement, vars(module))
-    return whole
+    """Return what was packed, in fresh modules."""
+    unpacked, contents = pickle.loads(payload)
+    for content in contents:
+        vars(content.module).update(content.values)
+    for content in contents:
+        for statement in content.statements:
+            exec(statement, vars(content.module))
+    return unpacked
 
 
-def sources_to_import(identity: Identity) -> dict[str, tuple[str, bytes]]:
+def sources_to_import(identity: Identity) -> dict[str, SourceFile]:
+    """Return the files that the code could import by a name that it builds, by module."""
     sources = {}
     for folder, package in identity.folders.items():
         files = [*folder.glob("*.py"), *folder.glob("*/*.py")]
-        for file in islice(sorted(files, key=lambda path: len(path.parts)), _MOST_SOURCES):
-            parts = [*filter(None, package.split(".")), *file.relative_to(folder).parts]
-            name = ".".join(parts).removesuffix(".py").removesuffix(".__init__")
-            sources[name] = (str(file), file.read_bytes())
-            sources.setdefault(name.rpartition(".")[0], (str(file.parent / "__init__.py"), b""))
-    return {name: source for name, source in sources.items() if name}
+        for file in files[:_MOST_SOURCE_FILES]:
+            parts = file.relative_to(folder).with_suffix("").parts
+            name = ".".join([package, *parts]).removeprefix(".").removesuffix(".__init__")
+            sources[name] = SourceFile(str(file), file.read_bytes())
+            if parent := name.rpartition(".")[0]:
+                sources.setdefault(parent, SourceFile(str(file.parent / "__init__.py"), b""))
+    return sources
 
 
 @contextmanager
-def _by_value(identity: Identity) -> Iterator[None]:
+def _pickling_by_value(identity: Identity) -> Iterator[None]:
+    """Make cloudpickle copy what the author's modules define, where it would only name it."""
     with _registering:
         names = {namespace.name for namespace in identity.namespaces.values()} & set(sys.modules)
         names -= {*cloudpickle.list_registry_pickle_by_value(), "__main__"}
@@ -82,39 +109,44 @@ def _by_value(identity: Identity) -> Iterator[None]:
                 cloudpickle.unregister_pickle_by_value(module)
 
 
-def _values_to_send(namespace: Namespace, modules: list["_EmptyModule"]) -> dict[str, Any]:
+def _content_of(module: "_EmptyModule", all_modules: list["_EmptyModule"]) -> _ModuleContent:
+    """Return the variables that are used, and those that may be used and can be copied."""
+    namespace = module.namespace
     values = {name: namespace.values[name] for name in namespace.used}
     for name in namespace.maybe_used - namespace.used:
         try:
-            _dumps(namespace.values[name], modules)
+            _dumps(namespace.values[name], all_modules)
         except Exception:
             continue
         values[name] = namespace.values[name]
-    return values
+    return _ModuleContent(module, values, list(namespace.rebuilt_by.values()))
 
 
 def _dumps(value: object, modules: list["_EmptyModule"]) -> bytes:
-    _Pickler(file := io.BytesIO(), modules).dump(value)
+    file = io.BytesIO()
+    _Pickler(file, modules).dump(value)
     return file.getvalue()
 
 
 class _EmptyModule:
-    """It unpickles as a new module, whose functions all share its globals."""
+    """A stand-in for an author's module, which unpickles as a new module without variables."""
 
     def __init__(self, namespace: Namespace) -> None:
         self.namespace = namespace
 
     def __reduce__(self) -> tuple[Any, ...]:
         values = self.namespace.values
-        special: dict[str, Any] = {
+        attributes: dict[str, Any] = {
             key: values[key] for key in ("__file__", "__package__") if key in values
         }
         if "__path__" in values:
-            special["__path__"] = []
-        return _new_module, (self.namespace.name, special, self.namespace.source)
+            attributes["__path__"] = []
+        return _new_module, (self.namespace.name, attributes, self.namespace.source)
 
 
 class _GlobalsOf(dict):
+    """A stand-in for a function's globals, so that a new module's functions all share its own."""
+
     def __init__(self, module: _EmptyModule) -> None:
         self.module = module
 
@@ -123,68 +155,59 @@ class _GlobalsOf(dict):
 
 
 class _Pickler(cloudpickle.Pickler):
+    """A pickler that puts the author's code into new modules, and also copies caches and locks."""
+
     def __init__(self, file: io.BytesIO, modules: list[_EmptyModule]) -> None:
         super().__init__(file)
         self._modules = {id(module.namespace.values): module for module in modules}
-        self._remade = {id(m.namespace.values[n]) for m in modules for n in m.namespace.remade}
-        self.globals_ref.update({key: _GlobalsOf(m) for key, m in self._modules.items()})
+        self._rebuilt_ids = {
+            id(module.namespace.values[name])
+            for module in modules
+            for name in module.namespace.rebuilt_by
+        }
+        replace_globals(self, {key: _GlobalsOf(module) for key, module in self._modules.items()})
 
     def reducer_override(self, value: Any) -> Any:
-        if id(value) in self._remade:
-            return _same, (None,)
+        if id(value) in self._rebuilt_ids:
+            return _unchanged, (None,)
         if isinstance(value, types.ModuleType) and id(vars(value)) in self._modules:
-            return _same, (self._modules[id(vars(value))],)
+            return _unchanged, (self._modules[id(vars(value))],)
         if isinstance(value, types.CodeType):  # cloudpickle drops the file, which tracebacks need
-            arguments = cloudpickle.Pickler.dispatch_table[types.CodeType](value)[1]
-            return _code, (arguments, value.co_filename)
-        if type(value) in LOCKS:
-            return _new_lock, (LOCKS.index(type(value)),)
-        if isinstance(value, functools._lru_cache_wrapper) and (
-            id(getattr(value.__wrapped__, "__globals__", None)) in self._modules
-        ):
-            return _cached, (value.__wrapped__, value.cache_parameters())
-        if (
-            isinstance(value, types.FunctionType)
-            and value.__code__.co_qualname.startswith("singledispatch.")
-            and id(getattr(value.__wrapped__, "__globals__", None)) in self._modules  # type: ignore[attr-defined]
-        ):
-            registry = dict(value.registry)  # type: ignore[attr-defined]
-            return (
-                functools.singledispatch,
-                (registry.pop(object),),
-                registry,
-                None,
-                None,
-                _register,
-            )
+            return marshal.loads, (marshal.dumps(value),)
+        if type(value) in _THREAD_OBJECTS:
+            return _THREAD_OBJECTS[type(value)], ()
+        if type(value) is CACHED_FUNCTION and self._wraps_own_function(value):
+            return _cached, (function_behind(value), value.cache_parameters())
+        if _is_single_dispatch(value) and self._wraps_own_function(value):
+            registry = dict(value.registry)
+            default = registry.pop(object)
+            # The registry is set afterwards, since its functions may call the dispatcher.
+            return functools.singledispatch, (default,), registry, None, None, _register
         recipe = super().reducer_override(value)
-        if isinstance(value, type) and getattr(recipe, "__len__", None) and len(recipe[1]) > 5:
-            # Without its tracking id. A tracked class is one object in a process, and each copy
-            # that arrives would rebind its methods to other globals.
-            return recipe[0], (*recipe[1][:-2], None, None), *recipe[2:]
-        return recipe
+        return without_class_tracking(recipe) if isinstance(value, type) else recipe
+
+    def _wraps_own_function(self, wrapper: Any) -> bool:
+        return id(getattr(wrapper.__wrapped__, "__globals__", None)) in self._modules
 
 
-def _new_module(name: str, special: dict[str, Any], source: bytes | None) -> types.ModuleType:
+def _is_single_dispatch(value: Any) -> bool:
+    if not isinstance(value, types.FunctionType):
+        return False
+    return value.__code__.co_qualname.startswith("singledispatch.")
+
+
+def _new_module(name: str, attributes: dict[str, Any], source: bytes | None) -> types.ModuleType:
     module = types.ModuleType(name)
-    vars(module).update(special)
-    file = special.get("__file__")
+    vars(module).update(attributes)
+    file = attributes.get("__file__")
     if source and file and not Path(file).exists():  # for tracebacks and inspect.getsource
         lines = source.decode(errors="replace").splitlines(keepends=True)
         linecache.cache[file] = (len(source), None, lines, file)
     return module
 
 
-def _code(arguments: tuple[Any, ...], file: str) -> types.CodeType:
-    return types.CodeType(*arguments).replace(co_filename=file)
-
-
-def _same(value: object) -> object:
+def _unchanged(value: object) -> object:
     return value
-
-
-def _new_lock(kind: int) -> object:
-    return (threading.Lock, threading.RLock, threading.local)[kind]()
 
 
 def _register(function: Any, registry: dict[type, Any]) -> None:
@@ -194,3 +217,9 @@ def _register(function: Any, registry: dict[type, Any]) -> None:
 
 def _cached(function: Callable[..., Any], parameters: dict[str, Any]) -> Callable[..., Any]:
     return functools.lru_cache(**parameters)(function)
+
+
+# These belong to one process, so a worker makes its own.
+_THREAD_OBJECTS: dict[type, Callable[[], object]] = {
+    type(make()): make for make in (threading.Lock, threading.RLock, threading.local)
+}

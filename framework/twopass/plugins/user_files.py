@@ -6,18 +6,18 @@ from pathlib import Path
 from typing import Any
 
 from twopass.contract.inputs import as_paths
-from twopass.contract.strategies import Strategy
+from twopass.contract.options import Options
 from twopass.errors import SettingsError, StrategyError, TwopassError, suggest
 from twopass.plugins.local_modules import PluginFolder
 
 
 def is_reference(text: str) -> bool:
-    """Whether it reads `file.py:name`."""
+    """Return whether the text has the form `file.py:name`."""
     return text.rpartition(":")[0].endswith(".py")
 
 
 def load_reference(reference: str, kind: str, folder: Path | None) -> Any:
-    """The class or function that `file.py:name` means."""
+    """Return what `file.py:name` means. `kind`, "class" or "function", is for the message."""
     file, _, name = reference.rpartition(":")
     module = _load_file(as_paths(file, folder))
     if not hasattr(module, name):
@@ -28,9 +28,9 @@ def load_reference(reference: str, kind: str, folder: Path | None) -> Any:
 
 
 def with_files(
-    cls: type[Strategy], options: Mapping[str, Any], folder: Path | None
+    cls: type[Options], options: Mapping[str, Any], folder: Path | None
 ) -> dict[str, Any]:
-    """Options with their text turned into the function or the path that it names."""
+    """Return the options, with text turned into the function or the path that it names."""
     found = dict(options)
     for key, value in options.items():
         if cls._holds_paths(key):
@@ -45,6 +45,7 @@ def _load_file(path: Path) -> types.ModuleType:
         raise SettingsError(f"There is no file {path}.")
     try:
         return PluginFolder(path.parent).run(path)
+    except TwopassError as error:
+        raise StrategyError(f"{path} cannot be loaded: {error}") from error
     except (Exception, SystemExit) as error:
-        kind = "" if isinstance(error, TwopassError) else f"{type(error).__name__}: "
-        raise StrategyError(f"{path} cannot be loaded: {kind}{error}") from error
+        raise StrategyError(f"{path} cannot be loaded: {type(error).__name__}: {error}") from error

@@ -76,9 +76,9 @@ class Plan:
     def doubts(self) -> list[str]:
         """Why some strategies' stored fits are never reused."""
         return [
-            f"{entry.name} is fitted afresh in every run, since {entry.plugin.doubts[0]}."
+            f"{entry.name} is fitted afresh in every run, since {entry.plugin.reasons_to_refit[0]}."
             for entry in self.all_entries
-            if entry.plugin.doubts
+            if entry.plugin.reasons_to_refit
         ]
 
     def readings(self) -> list[str]:
