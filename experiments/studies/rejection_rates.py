@@ -10,7 +10,7 @@ import pandas as pd
 from scipy.signal import lfilter
 
 from experiments import panels
-from twopass.scoring.statistics import significance
+from twopass.scoring.statistics import confidence_set, significance
 
 MONTHS, BURN_IN = 120, 200
 
@@ -25,13 +25,12 @@ def replication(horizon: int, persistence: float, seed: list[int]) -> dict[str, 
     plain = losses[:, 0] - losses[:, 1]
     adjusted = significance.clark_west_differences(target, 0 * target, forecasts[:, 0])
     return {
-        "dm_textbook": significance.diebold_mariano(plain, horizon)[1] < 0.05,
+        "dm_textbook": significance.diebold_mariano(plain, horizon).p_value < 0.05,
         "dm_fixed_b": significance.fixed_b_p_value(plain, horizon, one_sided=False) < 0.05,
-        "cw_textbook": significance.clark_west(adjusted, horizon)[1] < 0.05,
+        "cw_textbook": significance.clark_west(adjusted, horizon).p_value < 0.05,
         "cw_fixed_b": significance.fixed_b_p_value(adjusted, horizon, one_sided=True) < 0.05,
-        "set_textbook": significance.confidence_set_bootstrap(losses, horizon, seed[-1]).min()
-        < 0.1,
-        "set_fixed_b": significance.confidence_set_fixed_b(losses, horizon, seed[-1]).min() < 0.1,
+        "set_textbook": confidence_set.bootstrap_p_values(losses, horizon, seed[-1]).min() < 0.1,
+        "set_fixed_b": confidence_set.fixed_b_p_values(losses, horizon, seed[-1]).min() < 0.1,
     }
 
 

@@ -20,7 +20,8 @@ from scipy.signal import lfilter
 
 from experiments import panels
 from twopass.scoring.statistics import verdicts
-from twopass.scoring.stocks.losses import CROSS_SECTION, LOADINGS, TIMING, TOTAL, Grouping, Losses
+from twopass.scoring.statistics.grouping import Grouping
+from twopass.scoring.stocks.losses import CROSS_SECTION, LOADINGS, TIMING, TOTAL, Losses
 
 MONTHS, INDUSTRIES, PREMIUM = 240, 10, 0.006
 SIZE_STOCKS, POWER_STOCKS = 200, 1000
@@ -80,7 +81,9 @@ class Market:
     def losses(self, forecast: np.ndarray, beta: np.ndarray) -> Losses:
         errors, unexplained = self.returns - forecast, self.returns - beta * self.factor
         moments = self._everyone.moments(errors.ravel(), unexplained.ravel())
-        return Losses.of(moments[:, 0], np.full(MONTHS, PREMIUM))
+        return Losses.of(
+            {name: own[:, 0] for name, own in moments.items()}, np.full(MONTHS, PREMIUM)
+        )
 
 
 def false_verdicts(design: Design, seed: list[int]) -> dict[tuple[int, str, str], bool]:
@@ -92,7 +95,9 @@ def false_verdicts(design: Design, seed: list[int]) -> dict[tuple[int, str, str]
         if design.wild_months and number % 2:
             error *= (rng.random((MONTHS, 1)) < design.wild_months) / np.sqrt(design.wild_months)
         strategies.append(market.losses(market.truth + error, market.beta + 20 * error))
-    false = [verdicts.ON_AVERAGE] + [verdicts.IN_MOST_MONTHS] * (not design.wild_months)
+    false = [verdicts.ON_AVERAGE]
+    if not design.wild_months:
+        false.append(verdicts.IN_MOST_MONTHS)
     found: dict[tuple[int, str, str], bool] = {}
     for count in (2, 8):
         for loss in (TIMING, CROSS_SECTION, TOTAL, LOADINGS):

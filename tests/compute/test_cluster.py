@@ -107,7 +107,7 @@ def test_a_file_and_an_installed_package_run_on_workers_that_see_neither(store, 
     ("file", "text", "message"),
     [
         ("version.py", '__version__ = "0.0.1"', "has twopass 0.0.1, but"),
-        ("model/extra.py", "EDITED = True", "its code differs"),
+        ("scoring/extra.py", "EDITED = True", "its code differs"),
     ],
 )
 def test_a_worker_with_another_twopass_is_reported(store, tmp_path, file, text, message):

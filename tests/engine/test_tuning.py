@@ -14,7 +14,7 @@ class Shrunk(twopass.PerAssetStrategy):
     """An asset's own mean and betas, scaled down."""
 
     weight: float = 1.0
-    settings: dict[str, float] = {}  # noqa: RUF012
+    settings: dict[str, float] = {}
 
     def fit(self, block, shared):
         if self.weight < 0:

@@ -180,7 +180,7 @@ def test_a_run_says_why_it_refits(notebook, panel, tmp_path):
 
 class Reader(twopass.PooledStrategy):
     source: Path
-    more: list[Path] = []  # noqa: RUF012
+    more: list[Path] = []
 
     def fit(self, block):
         return self.source.read_text()

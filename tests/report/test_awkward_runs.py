@@ -1,7 +1,5 @@
 """What the tables, figures and summary say of runs that are short, tied or oddly named."""
 
-from types import SimpleNamespace
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -11,11 +9,15 @@ from scipy import stats
 
 import twopass
 from tests.helpers import small_panel
-from twopass.report import page, stock_topics, style, topics
-from twopass.report.exhibit import Exhibit
-from twopass.report.section import Section
+from twopass.report import fit_tables, page
+from twopass.report.figures import style
+from twopass.report.latex import as_latex
+from twopass.report.rendering import Extract
 from twopass.run_folder.csv_files import column_types, from_csv, to_csv
 from twopass.run_folder.folder import RunFolder
+from twopass.scoring.exhibit import Exhibit
+from twopass.scoring.portfolio.comparisons import PortfolioComparisons
+from twopass.scoring.sorts.scores import SortedPortfolios
 from twopass.storage import Location
 
 INSIDE = "the whole of the sample, from its first month to the last"
@@ -52,7 +54,7 @@ def run():
 
 
 def frames(run, topic):
-    return {table.name: table.frame for table in topic(Section(run, "all", "long"))}
+    return {table.name: table.frame for table in topic(run._section("all", "long"))}
 
 
 def axes():
@@ -60,20 +62,20 @@ def axes():
 
 
 def test_an_instrument_and_a_characteristic_of_one_name_keep_their_rows(run):
-    shown = frames(run, topics.selection)["variables-by-factor-1"]
+    shown = frames(run, fit_tables.selection)["variables-by-factor-1"]
     assert list(shown["Variable"]) == ["dp", "bm (instrument)", "bm (characteristic)", "size"]
     stored = run.tables["variables_by_factor"].query("split == 'long' and factor == 'f1'")
     assert list(shown["f1"]) == list(stored["selected_pct"])
 
 
 def test_an_exact_fit_is_no_reason_for_leaving_an_asset_out(run):
-    row = frames(run, topics.selection)["assets"].iloc[0]
+    row = frames(run, fit_tables.selection)["assets"].iloc[0]
     assert row["Of these, exact fits"] == 1
     assert row["Kept"] + row["Of these, exact fits":].iloc[1:].sum() == row["Fitted"]
 
 
 def test_sorts_come_in_order_and_say_how_many_months_they_cover(run):
-    shown = frames(run, stock_topics.sorts)
+    shown = frames(run, SortedPortfolios.exhibits)
     quantiles = shown["quantiles"].query("Strategy == 'tied' and Weights == 'equal'")
     assert list(quantiles["Quantile"]) == list("12345")
     assert list(quantiles["Months"]) == [12, 24, 12, 24, 12]
@@ -81,7 +83,9 @@ def test_sorts_come_in_order_and_say_how_many_months_they_cover(run):
 
 
 def test_each_p_value_stands_beside_its_own_statistic(run):
-    row = frames(run, topics.tests)["diebold-mariano"].query("Horizon == 1").iloc[0]
+    row = (
+        frames(run, PortfolioComparisons.exhibits)["diebold-mariano"].query("Horizon == 1").iloc[0]
+    )
     assert row["p"] == pytest.approx(2 * stats.t.sf(abs(row["t"]), row["df"]))
     assert row["Textbook p"] == pytest.approx(2 * stats.t.sf(abs(row["Textbook t"]), 23))
 
@@ -95,7 +99,7 @@ def test_the_summary_counts_rightly_and_explains_an_empty_ranking(run):
 
 
 def test_in_sample_is_marked_in_file_names_and_at_the_end_of_long_titles(run):
-    assert page._file_stem(4, Section(run, "all", INSIDE)).endswith("-in-sample")
+    assert page._file_stem(4, run._section("all", INSIDE)).endswith("-in-sample")
     ax = twopass.plots.error_boxes(run, split=INSIDE, ax=axes())
     ax.figure.draw_without_rendering()
     (title,) = ax.findobj(lambda artist: "(in sample)" in str(artist))
@@ -123,7 +127,7 @@ def test_a_single_month_shows(run):
 def test_a_band_is_no_better_than_its_worst_refit(run):
     premia = run.tables["premia"]
     premia = premia.assign(interval=np.where(premia["time"] < "2003", "valid", "approximate"))
-    mixed = SimpleNamespace(manifest=run.manifest, tables={"premia": premia}, _one=run._one)
+    mixed = Extract(run._manifest, {"premia": premia}, "all", "long")
     ax = twopass.plots.premia(mixed, "f1", band="aogl", split="long", ax=axes())
     assert ax.get_legend().get_texts()[-1].get_text() == "95% band, approximate"
 
@@ -138,7 +142,9 @@ def test_a_character_that_the_usual_font_lacks_comes_from_another(caplog):
 
 
 def test_a_long_latex_table_goes_on_over_several_floats():
-    latex = Exhibit("t", "Title", "Note.", pd.DataFrame({"a": range(80)}), [".0f"]).latex("here")
+    latex = as_latex(
+        Exhibit("t", "Title", "Note.", pd.DataFrame({"a": range(80)}), [".0f"]), "here"
+    )
     floats = latex.split(r"\begin{table}")[1:]
     assert [text.count(r"\\") - 1 for text in floats] == [35, 35, 10]
     assert "Note." in floats[0] and "Title: here, continued." in floats[2]

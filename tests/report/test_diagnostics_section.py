@@ -4,8 +4,7 @@ from matplotlib.figure import Figure
 
 import twopass
 from tests.helpers import FIXTURES, SPLIT, small_panel
-from twopass.report import diagnostics
-from twopass.report.section import Section
+from twopass.report import two_pass_diagnostics as diagnostics
 
 
 @pytest.fixture(scope="module")
@@ -17,7 +16,7 @@ def run():
 
 
 def test_the_section_says_what_was_found_and_shows_both_estimates(run):
-    section = Section.of(run, None, None)
+    section = run._section(None, None)
     ols, penalised = diagnostics.sentences(section)
     assert ols.startswith("time-invariant, hybrid: ")
     assert "does not reject no arbitrage" in ols
@@ -42,6 +41,6 @@ def test_the_figure_draws_the_eigenvalues_of_a_run_or_a_fit(run):
 
 def test_a_run_of_the_first_release_asks_to_be_run_again():
     old = twopass.open_run(FIXTURES / "format-1" / "run")
-    section = Section(old, *(next(iter(old.manifest[kind])) for kind in ("models", "splits")))
+    section = old._section(None, None)
     assert "Run it again" in diagnostics.sentences(section)[0]
     assert not [*diagnostics.tables(section), *diagnostics.drawings(section)]

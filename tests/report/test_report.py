@@ -1,5 +1,6 @@
 import csv
 import re
+from dataclasses import replace
 from html.parser import HTMLParser
 
 import numpy as np
@@ -9,9 +10,9 @@ from matplotlib.figure import Figure
 
 import twopass
 from tests.report.hostile import NAMES, hostile_run
-from twopass.report import rendering, style
-from twopass.report.exhibit import latex_text
-from twopass.report.section import Section
+from twopass.report import rendering
+from twopass.report.figures import style
+from twopass.report.latex import latex_text
 from twopass.run_folder.csv_files import column_types, from_csv, to_csv
 
 
@@ -116,12 +117,13 @@ def test_the_report_is_rebuilt_without_the_fits_and_redraws_only_what_is_amiss(r
 
 def test_a_figure_is_redrawn_when_its_table_changes(run):
     drawing = rendering.Drawing("name", "Caption.", print, ["premia"])
-    section = Section.of(run, None, None)
+    section = run._section(None, None)
     inputs = {}
     for name in ("premia", "sorts"):
-        listing = run.manifest["tables"] | {name: {"sha256": "other"}}
-        changed = rendering.Extract(run.manifest | {"tables": listing}, run.tables)
-        inputs[name] = rendering.inputs_of(Section(changed, section.model, section.split), drawing)
+        listing = section.manifest.tables
+        listing = listing | {name: listing[name].model_copy(update={"sha256": "other"})}
+        changed = section.manifest.model_copy(update={"tables": listing})
+        inputs[name] = rendering.inputs_of(replace(section, manifest=changed), drawing)
     assert inputs["premia"] != rendering.inputs_of(section, drawing) == inputs["sorts"]
 
 

@@ -5,7 +5,7 @@ from tests.helpers import small_panel
 
 
 class Clashing(twopass.PerAssetStrategy):
-    dimensions = {"loading": ("asset", "factor"), "knot": ("knot",), "wide": ("knot",)}  # noqa: RUF012
+    dimensions = {"loading": ("asset", "factor"), "knot": ("knot",), "wide": ("knot",)}
 
     def prepare(self, window):
         names = ["months", "status", "asset", "factor", "slope", "shared_months", "nu_identified"]

@@ -8,8 +8,8 @@ from statsmodels.stats.sandwich_covariance import weights_uniform
 
 import twopass
 from tests.helpers import small_panel
-from twopass.scoring.portfolio.comparisons import comparison_tables, nested_pairs
-from twopass.scoring.statistics import significance
+from twopass.scoring.portfolio.comparisons import comparison_tables
+from twopass.scoring.statistics import confidence_set, significance
 from twopass_strategies import AOGL, Hybrid, TimeInvariant
 
 
@@ -66,7 +66,7 @@ def contest():
     forecasts = {"small": 0 * signal, "large": 0.3 * signal + 0.2 * blur, "junk": 2 * junk}
     portfolio = as_portfolio(target, forecasts)
     tables = comparison_tables(portfolio, [("small", "large")], twopass.Scoring(horizons=[1]))
-    return target, forecasts, *tables
+    return target, forecasts, *tables.values()
 
 
 def test_clark_west_asks_whether_the_larger_model_adds_something(contest):
@@ -84,22 +84,24 @@ def test_the_confidence_set_holds_the_good_and_not_the_bad(contest):
     sets = contest[3].set_index("strategy")
     assert dict(sets["in_set"]) == {"small": True, "large": True, "junk": False}
     losses = np.column_stack([(contest[0] - contest[1][name]) ** 2 for name in sorted(sets.index)])
-    wanted = significance.confidence_set_bootstrap(losses, 1, 0)
+    wanted = confidence_set.bootstrap_p_values(losses, 1, 0)
     assert list(sets["p_value_textbook"].sort_index()) == list(wanted)
 
 
 @pytest.mark.parametrize(("p_value", "member"), [(0.09, False), (0.1, True)])
 def test_the_confidence_set_is_for_90_percent(monkeypatch, p_value, member):
-    monkeypatch.setattr(significance, "confidence_set_fixed_b", lambda *_: [p_value, 1.0])
+    monkeypatch.setattr(confidence_set, "fixed_b_p_values", lambda *_: [p_value, 1.0])
     target, a, b = overlapping(8, 60, 1, 3).T
-    sets = comparison_tables(as_portfolio(target, {"a": a, "b": b}), [], twopass.Scoring())[1]
+    sets = comparison_tables(as_portfolio(target, {"a": a, "b": b}), [], twopass.Scoring())[
+        "confidence_set"
+    ]
     assert set(sets.query("strategy == 'a'")["in_set"]) == {member}
 
 
 def test_at_twelve_months_the_tests_allow_for_the_overlap(contest):
     target, forecasts = contest[:2]
     scoring = twopass.Scoring(horizons=[12])
-    row = comparison_tables(as_portfolio(target, forecasts), [], scoring)[0].iloc[0]
+    row = comparison_tables(as_portfolio(target, forecasts), [], scoring)["comparisons"].iloc[0]
     ahead = pd.Series(target).rolling(12).mean().dropna().to_numpy()
     saved = (ahead - forecasts["large"][:109]) ** 2 - ahead**2
     assert row["statistic"] == pytest.approx(significance.diebold_mariano(saved, 12)[0])
@@ -109,9 +111,9 @@ def test_at_twelve_months_the_tests_allow_for_the_overlap(contest):
 @pytest.mark.parametrize(("n", "horizon"), [(120, 1), (37, 12)])
 def test_the_textbook_confidence_set_is_archs(n, horizon):
     losses = overlapping(7, n, horizon, 5) + np.linspace(0, 0.3, 5)
-    theirs = MCS(losses, 0.1, 1000, significance.block_length(n, horizon), seed=3)
+    theirs = MCS(losses, 0.1, 1000, confidence_set.block_length(n, horizon), seed=3)
     theirs.compute()
-    ours = significance.confidence_set_bootstrap(losses, horizon, 3)
+    ours = confidence_set.bootstrap_p_values(losses, horizon, 3)
     np.testing.assert_allclose(ours, theirs.pvalues.sort_index()["Pvalue"])
     assert len(set(ours)) > 2
 
@@ -140,14 +142,12 @@ def test_fixed_b_holds_its_size_where_the_textbook_test_does_not():
 def test_with_two_strategies_the_confidence_set_is_the_pairwise_test():
     losses = overlapping(4, 120, 1, 2) + np.array([0, 0.25])
     pairwise = significance.fixed_b_p_value(losses[:, 0] - losses[:, 1], 1, one_sided=False)
-    assert significance.confidence_set_fixed_b(losses, 1, 0) == pytest.approx(
-        [1, pairwise], abs=0.025
-    )
+    assert confidence_set.fixed_b_p_values(losses, 1, 0) == pytest.approx([1, pairwise], abs=0.025)
 
 
 def test_both_confidence_sets_drop_a_bad_strategy_alone():
     losses = overlapping(5, 600, 1, 4) + np.array([0, 1, 0, 0])
-    for procedure in (significance.confidence_set_bootstrap, significance.confidence_set_fixed_b):
+    for procedure in (confidence_set.bootstrap_p_values, confidence_set.fixed_b_p_values):
         assert list(procedure(losses, 1, 0) >= 0.01) == [True, False, True, True]
 
 
@@ -182,7 +182,8 @@ def test_the_tables_of_a_run():
 def test_models_with_other_moving_factor_means_are_not_nested(options):
     strategies = {"constant": TimeInvariant(), "hybrid": Hybrid(**options)}
     strategies |= {"plain": AOGL(), "alike": AOGL(**options)}
-    assert set(nested_pairs(strategies, twopass.Scoring())) == {
+    pairs = {(a, b) for a in strategies for b in strategies if strategies[b].nests(strategies[a])}
+    assert pairs == {
         ("hybrid", "alike"),
         *(("constant", large) for large in ("hybrid", "plain", "alike")),
     }

@@ -8,8 +8,8 @@ from scipy import fft, stats
 
 import twopass
 from tests.scoring import toys
-from twopass.run_folder import stored_split
-from twopass.scoring import sorts
+from twopass.run_folder import forecasts as stored_forecasts
+from twopass.scoring.sorts import portfolios
 from twopass.scoring.statistics import ranks
 
 
@@ -158,8 +158,8 @@ def test_splits_are_compared_on_the_months_and_stocks_that_they_share(run):
 
 
 def test_no_table_depends_on_how_months_are_batched(run, monkeypatch):
-    monkeypatch.setattr(stored_split, "_VALUES_IN_TASK", 1)
-    for module in (ranks, sorts):
+    monkeypatch.setattr(stored_forecasts, "_VALUES_IN_TASK", 1)
+    for module in (ranks, portfolios):
         monkeypatch.setattr(module, "_VALUES_AT_ONCE", 200)
     again = toys.rich_run.__wrapped__()
     for name in run.tables.keys() - {"selection"}:

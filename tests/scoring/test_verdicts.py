@@ -6,7 +6,8 @@ from scipy import stats
 from statsmodels.stats.multitest import multipletests
 
 from twopass.scoring.statistics import significance
-from twopass.scoring.statistics.verdicts import PAIR_COLUMNS, holm, judge_pairs, pair_rows
+from twopass.scoring.statistics.verdicts import holm, judge_pairs
+from twopass.scoring.stocks.comparisons import pair_rows
 from twopass.scoring.stocks.losses import Losses
 
 MONTHS = 240
@@ -110,9 +111,7 @@ def test_portfolios_that_differ_by_rounding_tie_at_timing_which_counts_no_months
         name: Losses(ones, errors * factor, ones, ones, ones, ones, ones)
         for name, factor in {"a": 1, "rounded": 1 + 1e-11, "worse": 2}.items()
     }
-    rows = pair_rows(losses, unlisted_mean="mean", constant_loadings=None, latent=())
-    timing = {
-        (a, b): dict(zip(PAIR_COLUMNS, v, strict=True)) for a, b, v in rows if v[0] == "timing"
-    }
+    rows = pair_rows(losses, unlisted_mean="mean", loadings_benchmark=None, latent=())
+    timing = {(row["strategy"], row["against"]): row for row in rows if row["loss"] == "timing"}
     assert [timing["a", b]["verdict"] for b in ("rounded", "worse")] == ["unclear", "better"]
     assert np.isnan(timing["a", "worse"]["months_won"])

@@ -7,8 +7,8 @@ import pytest
 import twopass
 from tests.helpers import small_panel
 from tests.scoring import toys
-from twopass.scoring.statistics.verdicts import PAIR_COLUMNS, pair_rows
-from twopass.scoring.stocks.losses import SCORES, Losses
+from twopass.scoring.stocks.comparisons import pair_rows
+from twopass.scoring.stocks.losses import Losses
 from twopass.summary import verdict
 from twopass.summary.alerts import alerts
 from twopass.summary.answers import answers
@@ -25,11 +25,9 @@ def on_stocks(**saved):
         losses[name] = Losses(
             100 * ones, 0.1 * ones, 1 - share, np.nan * ones, ones, ones, 0 * ones
         )
-    pairs = pair_rows(losses, unlisted_mean="mean", constant_loadings=None, latent=())
-    tests = pd.DataFrame(
-        [(a, b, *values) for a, b, values in pairs], columns=["strategy", "against", *PAIR_COLUMNS]
-    )
-    scores = pd.DataFrame([own.scores() for own in losses.values()], columns=SCORES)
+    pairs = pair_rows(losses, unlisted_mean="mean", loadings_benchmark=None, latent=())
+    tests = pd.DataFrame(pairs)
+    scores = pd.DataFrame([own.scores() for own in losses.values()])
     return answers(scores.assign(strategy=list(losses), latent=False), tests, no_loadings="")[1]
 
 
@@ -113,7 +111,7 @@ def doubtful():
 
 
 def warning_on(run, name):
-    return " ".join(alerts(run.tables, run.manifest, [name]))
+    return " ".join(alerts(run.tables, run._manifest, [name]))
 
 
 def test_a_leak_is_called_likely_and_traced_to_its_characteristic(doubtful):

@@ -15,7 +15,7 @@ from uuid import uuid4
 from twopass.compute.threads import single_threaded
 from twopass.compute.worker_watch import WorkerWatch
 from twopass.errors import ClusterError
-from twopass.plugins.libraries import framework_revision
+from twopass.plugins.libraries import package_revision
 from twopass.progress import Advance, progress_bar
 
 Handle = Any  # a task's result, or a future of it
@@ -94,7 +94,7 @@ class Runner:
         place = {"workers": list(near), "allow_other_workers": True} if near else {}
         with self._connected():
             future = self.client.submit(
-                _on_worker, framework_revision(), function, *args, key=key, **place
+                _on_worker, package_revision(), function, *args, key=key, **place
             )
         if work:
             self._running.append(_RunningTask(future, work))
@@ -265,7 +265,7 @@ def _same(value: Any) -> Any:
 def _on_worker(revision: str, function: Callable[..., Any], *args: Any) -> Any:
     """Run a task on a worker, if the worker's twopass has the same code as the client's."""
     # Workers that join late were not there when the cluster was checked.
-    if revision != framework_revision():
+    if revision != package_revision():
         raise ClusterError("A worker runs another version of twopass than this process.")
     with single_threaded():
         return function(*args)

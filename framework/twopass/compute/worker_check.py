@@ -8,7 +8,7 @@ from typing import Any
 from twopass.compute.worker_watch import WorkerWatch
 from twopass.errors import ClusterError, TwopassError
 from twopass.panel.store import open_dataset
-from twopass.plugins.libraries import framework_revision
+from twopass.plugins.libraries import package_revision
 from twopass.plugins.plugin import Plugin
 from twopass.storage import Location
 from twopass.version import __version__
@@ -49,7 +49,7 @@ def check_workers(
     try:
         if probe is not None:
             probe.write("")
-        revision = framework_revision()
+        revision = package_revision()
         _raise_first(_ask_workers(client, _find_problem, revision, list(plugins), store, probe))
     finally:
         demand.release()
@@ -92,7 +92,7 @@ def _find_problem(
 
     `probe` is a file that the client has just written in the run folder.
     """
-    if revision != framework_revision():
+    if revision != package_revision():
         return (
             f"has another version of twopass: it is numbered {__version__} too, but its code "
             "differs"

@@ -111,7 +111,7 @@ class Driver:
         return replace(failed[0], message=f"{failed[0].message} {count}")
 
     def fitted_jobs(self, cell: Cell) -> list[Job | None]:
-        """The job behind each of a cell's refits; None where that failed, or fits nothing itself."""
+        """The job behind each of a cell's refits; None where it failed or fits nothing."""
         return [
             job if isinstance(job, Job) and job.plugin.digest not in self.plan.outside else None
             for job in map(self.settled, cell.forecasters)

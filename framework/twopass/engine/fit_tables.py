@@ -179,7 +179,9 @@ def _offered(
     for stored in refits:
         record = fits.read_record(stored.keys.record)
         history.append(record.shared)
-        read_fitted = partial(fits.read_all, stored.keys.fit, stored.keys.first_pass, record, slices)
+        read_fitted = partial(
+            fits.read_all, stored.keys.fit, stored.keys.first_pass, record, slices
+        )
         view = FitView(
             window=sample.window(stored.refit.train),
             shared=record.shared,

@@ -25,6 +25,12 @@ def framework_revision() -> str:
     return source_digest(Path(__file__).parents[1], without=FOLDERS_AFTER_THE_FIT)
 
 
+@functools.cache
+def package_revision() -> str:
+    """Return a digest of all the code of twopass, which a worker must share with its client."""
+    return source_digest(Path(__file__).parents[1])
+
+
 def source_digest(package: Path, without: Collection[str] = ()) -> str:
     """Return a digest of the names and the contents of a package's source files.
 

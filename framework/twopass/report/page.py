@@ -2,7 +2,7 @@
 
 import json
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
 
@@ -10,7 +10,12 @@ import jinja2
 
 from twopass.compute.runner import Runner, active_runner
 from twopass.report import rendering
-from twopass.report.contents import DETAIL_TOPICS, Contents, contents_of_section, contents_of_verdict
+from twopass.report.contents import (
+    DETAIL_TOPICS,
+    Contents,
+    contents_of_section,
+    contents_of_verdict,
+)
 from twopass.report.figures import style
 from twopass.report.latex import as_latex
 from twopass.report.rendering import Extract, Rendered

@@ -10,14 +10,13 @@ import io
 import json
 import threading
 import warnings
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
 from typing import Any
 
 import matplotlib.style
-import pandas as pd
 from matplotlib import ticker
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
@@ -26,9 +25,9 @@ from matplotlib.figure import Figure
 from PIL import Image
 
 from twopass.report.figures import style
+from twopass.results.run import Run
 from twopass.run_folder.manifest import Manifest
 from twopass.run_folder.section import Section, Tables
-from twopass.results.run import Run
 from twopass.storage import Location
 
 _DPI = 180
@@ -109,7 +108,9 @@ def digest_on_disk(inputs: str, folder: Location, name: str) -> str | None:
     return _digest(inputs, png, pdf) if png and pdf else None
 
 
-def render(extract: Extract, drawing: Drawing, inputs: str, folder: Location, name: str) -> Rendered:
+def render(
+    extract: Extract, drawing: Drawing, inputs: str, folder: Location, name: str
+) -> Rendered:
     """Write the figure into the folder, as PNG and PDF."""
     png, pdf, light = io.BytesIO(), io.BytesIO(), io.BytesIO()
     with _drawing, matplotlib.rc_context(_default_style()), warnings.catch_warnings():

@@ -7,7 +7,7 @@ from twopass.contract.tables import Table
 from twopass.engine import fit_tables
 from twopass.engine.planning.lineup import Entry
 from twopass.errors import SettingsError, StrategyError
-from twopass.run_folder.earlier_releases import STANDING_TABLES, with_standing_columns
+from twopass.run_folder.standing_tables import STANDING_TABLES, with_standing_columns
 from twopass.scoring.built_in import BUILT_IN
 from twopass.scoring.leaks import LEAK_SUSPECTS
 from twopass.scoring.own import OwnScore
@@ -35,7 +35,9 @@ def tables_of_fits(entries: Iterable[Entry]) -> dict[str, Table]:
         for offered in (table._in_run() for table in entry.tables):
             name = offered.name
             known = tables.get(name, offered)
-            joins_ours = name == "selection" or (name in tables and offered.columns == known.columns)
+            joins_ours = name == "selection" or (
+                name in tables and offered.columns == known.columns
+            )
             if name in TABLES and not joins_ours:
                 raise StrategyError(
                     f"Strategy {entry.name!r} offers a table {name!r}, and twopass has another of "

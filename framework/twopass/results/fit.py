@@ -4,7 +4,7 @@ import html
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from functools import cached_property
-from types import Iterator, MappingProxyType
+from types import MappingProxyType
 from typing import Any, cast
 
 import numpy as np

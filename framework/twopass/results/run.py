@@ -99,7 +99,11 @@ class Run:
             train_end: The last training month, as "YYYY-MM". By default, the split's last fit.
         """
         section = self._section(model, split)
-        name = section.model, section.split, one_of("strategies", self._manifest.strategies, strategy)
+        name = (
+            section.model,
+            section.split,
+            one_of("strategies", self._manifest.strategies, strategy),
+        )
         return read_fit(self._folder, self._manifest, self.tables, name, train_end)
 
     def summary(self) -> str:

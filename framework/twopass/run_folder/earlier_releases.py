@@ -1,18 +1,14 @@
-"""What the run folders of releases 1.0 and 1.1 need, and what their users may rely on.
+"""What the run folders of releases 1.0 and 1.1 need.
 
-Those releases knew the paper's estimator by name. This is the only place that still does.
+Those releases went by the names of classes and options, where a strategy now declares things.
 """
 
 from collections.abc import Mapping
-from dataclasses import replace
 from typing import Any
 
 import pandas as pd
 
-from twopass.contract.tables import Table
 from twopass.run_folder.manifest import Manifest, StrategyRecord
-from twopass.two_pass import tables as two_pass_tables
-from twopass.two_pass.strategy import TwoPass
 
 TABLES_OF_1_0 = (
     "portfolio", "metrics", "yearly", "selection", "comparisons", "confidence_set", "stock_scores",
@@ -20,22 +16,10 @@ TABLES_OF_1_0 = (
     "factor_means", "estimates", "wald_tests", "premia", "failures",
 )  # fmt: skip
 
-# Every run has these tables, with no rows unless a two-pass strategy offers them.
-STANDING_TABLES = tuple(table._in_run() for table in two_pass_tables.TABLES)
-
-
-def with_standing_columns(selection: Table) -> Table:
-    """The table `selection` with the two-pass columns, which it has in every run, in their places."""
-    offered = two_pass_tables.SELECTION.columns
-    shares = {name: offered[name] for name in two_pass_tables.SHARES}
-    columns: dict[str, str] = {}
-    for name, unit in selection.columns.items():
-        if name == "seconds":
-            columns |= offered
-        columns[name] = unit
-        if name == "n_kept":
-            columns |= shares
-    return replace(selection, columns=columns)
+_ADVICE_OF_1_1 = (
+    "Try the option extrapolate = false, which gives a stock constant loadings in months when an "
+    "instrument or characteristic leaves the range of its own history."
+)
 
 
 def parse_manifest(content: Mapping[str, Any]) -> Manifest:
@@ -66,12 +50,12 @@ def _declared(strategy: Mapping[str, Any]) -> dict[str, Any]:
         implied = {"benchmark_for": "loadings", "default_name": "time-invariant"}
     options = strategy["options"]
     if options.get("conditional") and options.get("extrapolate", True):
-        implied["advice_on_wild_forecasts"] = TwoPass().advice_on_wild_forecasts()
+        implied["advice_on_wild_forecasts"] = _ADVICE_OF_1_1
     return {**implied, **strategy}
 
 
 def _with_three_keys(cell: Mapping[str, Any]) -> Mapping[str, Any]:
-    """Release 1.0 gave a fit two keys, and listed a failed cell's fits though they may not exist."""
+    """A cell's entry. Release 1.0 gave a fit two keys, and listed a failed cell's fits too."""
     fits = []
     for text in cell["fits"]:
         keys = text.split()

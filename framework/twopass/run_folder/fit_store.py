@@ -250,7 +250,9 @@ def _unpack(rows: np.ndarray, layout: Layout) -> Mapping[str, np.ndarray]:
     """The read-only arrays that `_pack` put side by side."""
     arrays: dict[str, np.ndarray] = {}
     start = 0
-    wide = [[n, dtype, shape] for n, dtype, shape in layout if _is_wider_than_float64(np.dtype(dtype))]
+    wide = [
+        [n, dtype, shape] for n, dtype, shape in layout if _is_wider_than_float64(np.dtype(dtype))
+    ]
     for name, dtype, shape in (*layout, *wide):
         stop = start + int(np.prod(shape))
         if stop > rows.shape[1] and name in arrays:  # release 1.0 stored no remainders

@@ -109,14 +109,14 @@ class RunFolder:
         return None if aside is None else self.location / EARLIER / aside
 
     def last_scored(self) -> "RunFolder":
-        """The folder with this run's last whole results: itself, unless a rescoring was cut short."""
+        """The folder with the last whole results: this one, unless a rescoring was cut short."""
         if (aside := clearing.rescored_from(self.location)) is None:
             return self
         clearing.finish_clearing(self.location)
         return RunFolder(self.location / EARLIER / aside)
 
     def set_scores_aside(self, manifest: Manifest) -> Location:
-        """Move the results to `earlier/`, leave a copy of the forecasts, and return where they went.
+        """Move the results to `earlier/`, keep a copy of the forecasts, and return the place.
 
         If an earlier rescoring has done that already, only what it went on to write is removed.
         """

@@ -19,7 +19,7 @@ import zarr
 from twopass.panel.schema import labels_of, months_of
 from twopass.panel.store import open_dataset
 from twopass.storage import Location, reading
-from twopass.storage.datasets import ZARR_FORMAT
+from twopass.storage.chunks import ZARR_FORMAT
 
 # Scoring reads whole cross-sections, so many months at a time.
 MONTHS_IN_CHUNK = 24

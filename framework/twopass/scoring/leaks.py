@@ -98,7 +98,7 @@ def _same_month_correlations(
 
 
 def _monthly_sums(block: BlockSource, names: list[str]) -> dict[str, np.ndarray]:
-    """A block's (characteristic, month) sums of each characteristic x, the return y and products."""
+    """A block's (characteristic, month) sums of characteristics x, returns y and products."""
     data = load(block)
     sums: dict[str, list[np.ndarray]] = {}
     for name in names:

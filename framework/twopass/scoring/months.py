@@ -84,7 +84,7 @@ class Months:
         return forecast[:, self.listed]
 
     def once(self, build: Callable[["Months"], T]) -> T:
-        """What `build` makes of these months, built for the first strategy and kept for the rest."""
+        """What `build` makes of these months, which is built once for all strategies."""
         if build not in self._built:
             self._built[build] = build(self)
         return cast(T, self._built[build])

@@ -36,7 +36,7 @@ def alerts(tables: Tables, manifest: Manifest, only: Collection[str] | None = No
 
     With `only`, they are those about these strategies alone.
     """
-    found = []
+    found: list[str] = []
     if only is None:
         found += _failed(tables)
         found += manifest.warnings

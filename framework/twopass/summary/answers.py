@@ -112,10 +112,12 @@ class _Contest:
             yield _sentence(f"{self._names(twins)} {have} the same losses as {self._name(leader)}.")
 
     def _ranked(self) -> list[str]:
-        """The strategies from the highest score down. Of equal scores, the benchmark is first."""
+        """The strategies from the highest score down. The benchmark wins ties."""
         return sorted(self.scores, key=lambda n: (-round(self.scores[n], 11), n != self.benchmark))
 
-    def _why_unclear(self, leader: str, rivals: Sequence[Any], beaten: Sequence[Any]) -> Iterator[str]:
+    def _why_unclear(
+        self, leader: str, rivals: Sequence[Any], beaten: Sequence[Any]
+    ) -> Iterator[str]:
         also = [t for t in beaten if t.against == self.benchmark]
         beats = f" and beats {self._by_basis(also)}" if also else ""
         yield _sentence(

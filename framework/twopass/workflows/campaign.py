@@ -9,7 +9,6 @@ from pydantic import Field
 from twopass.compute.on_demand import Workers, runner_for
 from twopass.engine.planning.splits import Model, Split
 from twopass.errors import SettingsError
-from twopass.plugins.registry import resolve_all
 from twopass.results.run import Run
 from twopass.scoring.settings import Scoring
 from twopass.settings import Settings, read_toml

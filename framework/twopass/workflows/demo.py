@@ -5,7 +5,6 @@ import logging
 from twopass.compute.on_demand import Workers, runner_for
 from twopass.engine.planning.splits import Split
 from twopass.panel.simulate import simulate_panel
-from twopass.plugins.registry import resolve_all
 from twopass.results.run import Run
 from twopass.storage import PathLike
 from twopass.workflows.backtest import Backtest

@@ -12,9 +12,9 @@ from pyarrow import csv, parquet
 
 from twopass.errors import SettingsError, StorageError
 from twopass.results.run import Run, as_run
-from twopass.run_folder.manifest import one_of
 from twopass.run_folder.csv_files import as_text
 from twopass.run_folder.forecasts import ScoredCells
+from twopass.run_folder.manifest import one_of
 from twopass.storage import Location, PathLike, writing
 
 _SCHEMA = pa.schema(

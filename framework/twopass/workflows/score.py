@@ -11,11 +11,11 @@ from twopass.compute.on_demand import Workers, runner_for
 from twopass.compute.runner import Runner
 from twopass.compute.worker_check import check_workers
 from twopass.contract.data import Variables
-from twopass.plugins.scores import resolve_scores
 from twopass.contract.tables import Table
 from twopass.engine.blocks import BlockedPanel, PanelLike, forget_blocks
 from twopass.engine.panel_check import check_panel
 from twopass.errors import DataError, SettingsError, StorageError, TwopassWarning
+from twopass.plugins.scores import resolve_scores
 from twopass.results.catalogue import SCORE_TABLES, TABLES, with_own_scores
 from twopass.results.run import Run
 from twopass.run_folder.earlier_releases import with_nested_pairs
@@ -54,7 +54,7 @@ def score(
             options count. The others stay as the run, or `campaign`, has them.
         campaign: A TOML file whose table `[scoring]` replaces all the run's settings.
         panel: The run's panel, or its store. It is read only if the new settings need a
-            characteristic that the run has not kept. By default, the store that the run was made on.
+            characteristic that the run has not kept. By default, the run's own store.
         workers: As for `run_campaign`.
         scheduler: As for `run_campaign`.
         report: Write `report.html`, with its tables and figures.

@@ -66,9 +66,7 @@ class Fitter:
             handles = [runner.submit(tasks.sound_keys, self._fits, g, work=1) for g in groups]
             return {key for handle in handles for key in runner.result(handle)}
 
-    def run(
-        self, label: str, jobs: Sequence[Job], is_wanted: IsWanted
-    ) -> Failures:
+    def run(self, label: str, jobs: Sequence[Job], is_wanted: IsWanted) -> Failures:
         """Fit the jobs, and return the failures. `label` names the progress bar."""
         runner = self._runner
         failures: Failures = {}
@@ -120,9 +118,7 @@ class Fitter:
             return failures
         return {}
 
-    def _run_alone(
-        self, batch: JobBatch, earlier: Failures, is_wanted: IsWanted
-    ) -> Failures:
+    def _run_alone(self, batch: JobBatch, earlier: Failures, is_wanted: IsWanted) -> Failures:
         """Run one job at a time, so that one that kills its workers is known, and fails alone."""
         failures: Failures = {}
         for job in batch.jobs:

@@ -24,7 +24,7 @@ def copy_characteristics(
     `splits` has each group's test months, as rows of the panel.
     """
     labels = xr.Dataset(coords={"characteristic": np.array(names, dtype=object)})
-    files = {name: file for name, file in in_memory(labels)[1].items() if "/" in name}
+    files = {name: file for name, file in in_memory(labels).files().items() if "/" in name}
     attributes = {"_ARRAY_DIMENSIONS": ["time", "asset", "characteristic"]}
     chunks = MONTHS_IN_CHUNK, panel.chunk_size, len(names)
     for group, rows in splits.items():
@@ -51,7 +51,7 @@ def copy_characteristics(
             runner.result(handle)
     for group in splits:
         with writing(group):
-            group.write_files({name: file.to_bytes() for name, file in files.items()})
+            group.write_files(files)
             consolidate(group)
 
 

@@ -76,7 +76,7 @@ def totals_of(block: BlockForecasts, name: str, rows: range) -> ForecastTotals:
 
 
 def _wildest(block: BlockForecasts, name: str, rows: range, wild: np.ndarray) -> list[WildForecast]:
-    """Each asset's largest wild forecast, so that one asset's run of months cannot fill the list."""
+    """Each asset's largest wild forecast, so that no one asset fills the list."""
     sizes = np.abs(wild)
     n_listed = min(WILD_LISTED, np.count_nonzero(sizes.any(axis=0)))
     found = []

@@ -36,7 +36,9 @@ class PlacedForecasts:
         return forecasts
 
 
-def place_forecasts(name: str, plugin: Plugin, panel: xr.Dataset, tested: Sequence[int]) -> PlacedForecasts:
+def place_forecasts(
+    name: str, plugin: Plugin, panel: xr.Dataset, tested: Sequence[int]
+) -> PlacedForecasts:
     """Read an outside strategy's forecasts. `tested` are the rows that the campaign forecasts."""
     labels = labels_of(panel, "asset")
     months = months_of(panel)
@@ -74,7 +76,9 @@ def place_forecasts(name: str, plugin: Plugin, panel: xr.Dataset, tested: Sequen
     rows, assets, values = rows[used], assets[used], values[used]
     if not found.excess:
         values = values - _risk_free(name, panel, np.intersect1d(rows, tested))[rows]
-    return PlacedForecasts(rows, assets, values, [f"{name}: {note}" for note in (*found.notes, matched)])
+    return PlacedForecasts(
+        rows, assets, values, [f"{name}: {note}" for note in (*found.notes, matched)]
+    )
 
 
 def _columns(found: object, label: str) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -15,8 +15,8 @@ from twopass.engine.planning.outside import PlacedForecasts, place_forecasts
 from twopass.engine.planning.splits import Model, Refit, Split, refits_of, variables_of
 from twopass.errors import SettingsError
 from twopass.panel.schema import months_of
-from twopass.run_folder.manifest import CellName
 from twopass.plugins.libraries import framework_revision
+from twopass.run_folder.manifest import CellName
 
 
 @dataclass(frozen=True)

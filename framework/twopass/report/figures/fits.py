@@ -1,19 +1,11 @@
 """The figures of the fits: what they selected, their premia, and a tuned strategy's choices."""
 
-from typing import Any, Literal
-
 import numpy as np
-import pandas as pd
-from matplotlib import cbook, ticker
 from matplotlib.axes import Axes
 
 from twopass.errors import SettingsError, suggest
 from twopass.report.figures import style
 from twopass.results.run import Run
-from twopass.run_folder.section import Section
-from twopass.scoring.portfolio.accuracy import metric_tables
-from twopass.scoring.portfolio.targets import prediction_errors
-from twopass.scoring.sorts.scores import LONG_SHORT
 
 MEASURES = {
     "time_invariant_pct": "Time-invariant (% of kept assets)",
@@ -73,7 +65,9 @@ def selection_over_refits(
     ax = style.axes(ax)
     rows = section.rows("selection").dropna(subset=measure)
     marker = "." if rows["train_end"].nunique() <= 30 else "None"
-    style.lines_by_month(ax, section, rows.assign(time=rows["train_end"], y=rows[measure]), marker=marker)
+    style.lines_by_month(
+        ax, section, rows.assign(time=rows["train_end"], y=rows[measure]), marker=marker
+    )
     ax.set_ylabel(MEASURES[measure])
     return style.tidy(ax, section.title, "by end of training")
 
@@ -148,5 +142,3 @@ def choices(
     style.month_axis(ax, recessions=section.manifest.data.is_real_us)
     ax.margins(x=0.04)
     return style.tidy(ax, f"{strategy}: {section.title}", "the choice by end of training")
-
-

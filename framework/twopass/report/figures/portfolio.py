@@ -7,7 +7,7 @@ import pandas as pd
 from matplotlib import cbook, ticker
 from matplotlib.axes import Axes
 
-from twopass.errors import SettingsError, suggest
+from twopass.errors import SettingsError
 from twopass.report.figures import style
 from twopass.results.run import Run
 from twopass.run_folder.section import Section
@@ -16,7 +16,6 @@ from twopass.scoring.portfolio.targets import prediction_errors
 from twopass.scoring.sorts.scores import LONG_SHORT
 
 Universe = Literal["common", "own"]
-
 
 
 def error_boxes(
@@ -76,7 +75,9 @@ def cumulative_error(
     ax = style.axes(ax)
     errors = _errors(section, horizon, universe).dropna(subset="error")
     gain = (errors["target"] - errors["historical_mean"]) ** 2 - errors["error"] ** 2
-    style.lines_by_month(ax, section, errors.assign(y=1e4 * gain.groupby(errors["strategy"]).cumsum()))
+    style.lines_by_month(
+        ax, section, errors.assign(y=1e4 * gain.groupby(errors["strategy"]).cumsum())
+    )
     ax.set_ylabel("Squared error saved (%², cumulated)")
     return style.tidy(
         ax, section.title, f"horizon {_horizon(section, horizon)}, {universe} universe"
@@ -185,7 +186,6 @@ def long_short(
     )
     ax.set_ylabel("Long-short return (%, summed)")
     return style.tidy(ax, section.title, f"{weighting} weights")
-
 
 
 def _horizon(section: Section, horizon: int | None) -> int:

@@ -3,17 +3,12 @@
 from typing import Literal, NamedTuple
 
 import numpy as np
-import pandas as pd
-from matplotlib import cbook, ticker
+from matplotlib import ticker
 from matplotlib.axes import Axes
 
 from twopass.errors import SettingsError, suggest
 from twopass.report.figures import style
 from twopass.results.run import Run
-from twopass.run_folder.section import Section
-from twopass.scoring.portfolio.accuracy import metric_tables
-from twopass.scoring.portfolio.targets import prediction_errors
-from twopass.scoring.sorts.scores import LONG_SHORT
 
 
 class _Loss(NamedTuple):

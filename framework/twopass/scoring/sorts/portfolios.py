@@ -61,7 +61,8 @@ def sorted_portfolios(ranks: np.ndarray, market: Market, n: int) -> Figures:
 def _sorted_months(ranks: np.ndarray, market: Market, n: int) -> Figures:
     quantiles = quantile_of(without_tied_months(ranks), n)
     by_weighting = [
-        _with_long_short(np.where(size > 0, quantiles, -1), size, market, n) for size in market.sizes
+        _with_long_short(np.where(size > 0, quantiles, -1), size, market, n)
+        for size in market.sizes
     ]
     figures = {
         name: np.stack([own[name] for own in by_weighting], axis=1) for name in by_weighting[0]

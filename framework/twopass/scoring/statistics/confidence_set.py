@@ -83,5 +83,3 @@ def _pairwise(sums: np.ndarray) -> np.ndarray:
     differences = sums[..., :, None] - sums[..., None, :]
     spread = np.sqrt((differences[..., 1:, :, :] ** 2).mean(axis=-3))
     return np.asarray(differences[..., 0, :, :] / np.maximum(spread, 1e-150))
-
-

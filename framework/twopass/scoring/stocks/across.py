@@ -147,7 +147,9 @@ def compare_cells(periods: Periods, runner: Runner) -> ComparedRows:
         benchmarks = (c for c in cells if c.strategy == cells[c].loadings_benchmark)
         for contender, own in losses.items():
             is_latent = contender in latent
-            rows.scores.append({**period, **contender._asdict(), **own.scores(), "latent": is_latent})
+            rows.scores.append(
+                {**period, **contender._asdict(), **own.scores(), "latent": is_latent}
+            )
         for test in pair_rows(
             losses,
             unlisted_mean=Contender("", "", "", BENCHMARK),

@@ -37,7 +37,7 @@ DECILES = Table(
 
 
 class ForecastDeciles(Scorer):
-    """Whether higher forecasts are followed by higher returns, and by as much. A figure shows it."""
+    """Whether higher forecasts are followed by returns that are higher by as much."""
 
     tables = (DECILES,)
     topic = EVIDENCE
@@ -47,7 +47,10 @@ class ForecastDeciles(Scorer):
         decile = quantile_of(without_tied_months(months.ranks), 10)[shared.at]
         deciles = Grouping(shared.at[0], decile, (len(shared), 10), shared.returns)
         figures = {}
-        for name, values in (("forecast", months.forecast[shared.at]), ("realized", shared.returns)):
+        for name, values in (
+            ("forecast", months.forecast[shared.at]),
+            ("realized", shared.returns),
+        ):
             figures[name] = deciles.means(values)
             figures[f"{name}_less_mean"] = figures[name] - shared.all_stocks.means(values)
         return figures

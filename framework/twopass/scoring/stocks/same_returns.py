@@ -1,4 +1,4 @@
-"""The check that two runs were scored on the same returns, without which they cannot be compared."""
+"""The check that two runs were scored on the same returns, as a comparison needs."""
 
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
@@ -32,7 +32,7 @@ def check_same_returns(first: ComparedCells, second: ComparedCells, assets: np.n
         gap = np.where(np.isnan(ours) == np.isnan(theirs), np.abs(ours - theirs), _SAME_RETURN)
         gap = np.where(is_past[:, None] & (gap >= _SAME_RETURN), gap, 0.0)
         count += int(np.count_nonzero(gap))
-        differing_months += [months[row] for row in np.flatnonzero(gap.any(axis=1))]
+        differing_months += [months[row] for row in np.flatnonzero(gap.any(axis=1)).tolist()]
         row, asset = at = divmod(int(gap.argmax()), gap.shape[1])
         largest.append(_Difference(gap[at], months[row], assets[asset], ours[at], theirs[at]))
     if count:
