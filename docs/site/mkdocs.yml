@@ -43,6 +43,7 @@ nav:
   - Tasks:
       - Choose a strategy: docs/choosing.md
       - Write a strategy: docs/strategies.md
+      - Write a score: docs/scores.md
       - Tune a strategy: docs/tuning.md
       - Use machine learning: docs/machine-learning.md
       - Score outside forecasts: docs/outside-forecasts.md

@@ -22,7 +22,10 @@ def backtest(panel, out=None, **scoring):
 def assert_same_tables(run, other):
     assert set(run.tables) == set(other.tables)
     for name in run.tables.keys() - {"selection"}:
-        pd.testing.assert_frame_equal(run.tables[name], other.tables[name], rtol=1e-10, atol=1e-14)
+        ours = run.tables[name]
+        theirs = other.tables[name]
+        assert set(ours) == set(theirs)
+        pd.testing.assert_frame_equal(ours, theirs[list(ours)], rtol=1e-10, atol=1e-14)
 
 
 def test_it_equals_a_run_with_those_settings_and_keeps_the_earlier_results(

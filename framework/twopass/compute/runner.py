@@ -64,7 +64,10 @@ class Runner:
             return max(1, sum(self.client.nthreads().values()))
 
     def isolate(self) -> None:
-        """Say that the coming tasks run code that might take its process down."""
+        """Say that the coming tasks run code that might take its process down.
+
+        This runner stays where it is. An `OnDemandRunner` then moves to workers.
+        """
 
     @contextmanager
     def stage(self, label: str, total: float) -> Iterator[None]:

@@ -107,7 +107,7 @@ def _chapters(run: Run) -> Iterator[Chapter]:
         found = verdict.section_verdict(section)
         parts = contents_of_section(section, found)
         yield Chapter(found, _file_stem(number, section), parts, section)
-    for number, found in enumerate(verdict.run_verdicts_across(run.tables, manifest), 1):
+    for number, found in enumerate(verdict.verdicts_across_sections(run.tables, manifest), 1):
         yield Chapter(found, f"across-{number}", contents_of_verdict(found))
 
 

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import pandas as pd
 
-from twopass.summary.verdict import EVIDENCE_NOTE, Verdict, method_note, verdicts_across
+from twopass.summary.verdict import EVIDENCE_NOTE, Verdict, method_note, period_verdicts
 from twopass.text import Text
 
 
@@ -59,4 +59,4 @@ class Comparison:
 
     def _verdicts(self) -> list[Verdict]:
         absent = "No cell has a score for loadings."
-        return list(verdicts_across(self.scores, self.comparisons, absent, name_all=True))
+        return list(period_verdicts(self.scores, self.comparisons, absent, name_all=True))

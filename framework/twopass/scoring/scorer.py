@@ -41,7 +41,7 @@ class Measured:
     runner: Runner
 
     def each(self) -> Iterator[tuple[ScoredCells, str, Monthly]]:
-        """The section, the strategy and the figures of each cell."""
+        """For each cell: the cells of its model and split, its strategy, and its figures."""
         for cells, by_strategy in self.figures.items():
             for strategy, figures in by_strategy.items():
                 yield cells, strategy, figures
@@ -75,7 +75,7 @@ class Scorer:
         return {}
 
     def tabulate(self, measured: Measured) -> Mapping[str, pd.DataFrame]:
-        """Its tables, by name."""
+        """Its tables, by name. This is the one method that every scorer needs."""
         raise NotImplementedError
 
     @staticmethod

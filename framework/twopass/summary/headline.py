@@ -40,7 +40,7 @@ def notebook_view(tables: Tables, manifest: Manifest) -> str:
 
 def _result_lines(tables: Tables, manifest: Manifest) -> Iterator[str]:
     sections = all_sections(manifest, tables)
-    verdicts = verdict.run_verdicts(tables, manifest)
+    verdicts = verdict.all_verdicts(tables, manifest)
     yield "Verdict"
     for one in verdicts:
         yield from ("", *one.lines())
@@ -62,7 +62,7 @@ def _result_lines(tables: Tables, manifest: Manifest) -> Iterator[str]:
 
 def _result_html(tables: Tables, manifest: Manifest) -> Iterator[str]:
     sections = all_sections(manifest, tables)
-    verdicts = verdict.run_verdicts(tables, manifest)
+    verdicts = verdict.all_verdicts(tables, manifest)
     yield from (one.html() for one in verdicts)
     if found := alerts(tables, manifest):
         yield f"<p><strong>Warnings</strong></p>{_html_list(found)}"

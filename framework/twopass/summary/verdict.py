@@ -44,6 +44,7 @@ class Verdict:
     def marks(self, loss: str) -> list[str]:
         """Each strategy's standing against the benchmark, in the signs of `EVIDENCE_NOTE`."""
         found = {}
+        # The column `benchmark` says which side of a pair is the benchmark.
         for test in self.tests.itertuples():
             if (test.loss, test.benchmark) == (loss, "against"):
                 sign = {BETTER: "+", WORSE: "−"}.get(test.verdict, "")
@@ -87,10 +88,10 @@ class Verdict:
         return f"<p><strong>{title}.</strong> {html.escape(self.scope)}</p><ul>{items}</ul>"
 
 
-def run_verdicts(tables: Tables, manifest: Manifest) -> list[Verdict]:
+def all_verdicts(tables: Tables, manifest: Manifest) -> list[Verdict]:
     """The verdict on each model and split of a run, and then those across them."""
     within = [section_verdict(section) for section in all_sections(manifest, tables)]
-    return [*within, *run_verdicts_across(tables, manifest)]
+    return [*within, *verdicts_across_sections(tables, manifest)]
 
 
 def section_verdict(section: Section) -> Verdict:
@@ -112,7 +113,7 @@ def section_verdict(section: Section) -> Verdict:
     return Verdict(section.title, scope, found, scores, tests)
 
 
-def verdicts_across(
+def period_verdicts(
     scores: pd.DataFrame, tests: pd.DataFrame, no_loadings: str, *, name_all: bool = False
 ) -> Iterator[Verdict]:
     """The verdict on each period of `cell_scores` and `cell_comparisons`, or of a `Comparison`.
@@ -136,10 +137,10 @@ def verdicts_across(
         yield Verdict(title, scope, found, cells, pairs)
 
 
-def run_verdicts_across(tables: Tables, manifest: Manifest) -> list[Verdict]:
+def verdicts_across_sections(tables: Tables, manifest: Manifest) -> list[Verdict]:
     """The verdict on each period that several of a run's models and splits share."""
     absent = _why_no_loadings(manifest)
-    return list(verdicts_across(tables["cell_scores"], tables["cell_comparisons"], absent))
+    return list(period_verdicts(tables["cell_scores"], tables["cell_comparisons"], absent))
 
 
 def _why_no_loadings(manifest: Manifest) -> str:
@@ -147,7 +148,7 @@ def _why_no_loadings(manifest: Manifest) -> str:
 
 
 def _labels(rows: pd.DataFrame, name: str, places: Sequence[str]) -> list[str]:
-    """Each row's strategy with its place in brackets. The unlisted historical mean has none."""
+    """Each row's strategy with its place in brackets. A benchmark that no run lists has none."""
     return [
         f"{strategy} [{', '.join(place)}]" if any(place) else strategy
         for strategy, *place in rows[[name, *places]].to_numpy()

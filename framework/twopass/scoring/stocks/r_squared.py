@@ -11,7 +11,8 @@ from twopass.run_folder.section import Section
 from twopass.scoring.exhibit import STRATEGY, Column, Exhibit, pivot, table
 from twopass.scoring.months import StrategyMonths
 from twopass.scoring.scorer import Measured, Monthly, Scorer
-from twopass.scoring.stocks.groups import STOCK_MONTHS, TOPIC
+from twopass.scoring.stocks.groups import STOCK_MONTHS
+from twopass.scoring.stocks.groups import TOPIC as GROUPS_AND_YEARS
 from twopass.scoring.stocks.losses import (
     CROSS_SECTION,
     LOADINGS,
@@ -63,11 +64,12 @@ class StockScores(Scorer):
     """The R² for each question, and the rank correlation, on the common universe."""
 
     tables = (SCORES, YEARLY, LOSSES)
-    topic = TOPIC
+    topic = GROUPS_AND_YEARS
 
     def measure(self, months: StrategyMonths) -> Monthly:
         shared = months.shared
-        n_others_absent = shared.n_absent - np.isnan(months.forecast)
+        # The stocks that would be scored if this strategy were not listed.
+        n_others_absent = shared.n_absent - np.where(np.isnan(months.forecast), 1, 0)
         scored_without = (n_others_absent == 0) & ~np.isnan(shared.realized)
         return {
             **months.moments,

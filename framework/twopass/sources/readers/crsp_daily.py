@@ -15,7 +15,7 @@ from twopass.sources.readers.repeats import drop_repeated_days
 from twopass.sources.readers.rows import Column, Rows, pack_months, run_starts, unpack_months
 from twopass.sources.readers.unexplained_volume import unexplained_volume, volume_terms
 
-# Each ingredient's name in the legacy layout and in CIZ.
+# Each ingredient's name in the legacy layout and in CRSP's present one, which it calls CIZ.
 _SPELLINGS = {
     "ret": ("RET", "DlyRet"),
     "volume": ("VOL", "DlyVol"),
@@ -24,7 +24,7 @@ _SPELLINGS = {
     "price_factor": ("CFACPR", "DlyCumFacPr"),
 }
 _FACTORS = {"price_factor": "price", "share_factor": "shares"}
-# The columns that we offer, and what each is made of.
+# The columns that we offer, and what each is made of. "suv" is standardised unexplained volume.
 _INGREDIENTS = {
     "volatility": ("ret",),
     "suv": ("ret", "volume", "share_factor"),
@@ -62,7 +62,7 @@ class CrspDailyReader(Reader):
                     name = require_factor(self, str(column), *_SPELLINGS[part])
                 else:
                     continue
-                fields[part] = Number(name, "decimal", letters=True)
+                fields[part] = Number(name, "decimal", letters=True)  # letters mean missing
         wanted = {column.name for column in columns}
         days = (self._one_a_day(batch, codes) for batch in _whole_days(self.batches(fields)))
         if splits is not None:
@@ -81,7 +81,7 @@ class CrspDailyReader(Reader):
         return Rows(list(codes), assets, months, values)
 
     def _one_a_day(self, batch: RowBatch, codes: dict[str, int]) -> RowBatch:
-        """Sort a batch by stock and day, and drop the repeats that distributions cause."""
+        """Sort a batch by stock and day, and drop the rows repeated for each dividend or split."""
         drop_repeated_days(self, batch, list(codes), self.ledger)
         batch["month"] = months_of_days(batch["day"])
         return batch
@@ -119,7 +119,8 @@ def _with_factors(batch: RowBatch, splits: Splits, codes: dict[str, int]) -> Row
 
 def _terms(batch: RowBatch, wanted: Collection[str]) -> RowBatch:
     """Return what each day adds to the sums of its month."""
-    day = batch["day"] - batch["month"].astype("datetime64[M]").astype("datetime64[D]").astype(int)
+    first_of_month = batch["month"].astype("datetime64[M]").astype("datetime64[D]").astype(int)
+    day = batch["day"] - first_of_month  # within the month, from 0
     terms = {
         "key": pack_months(batch["asset"], batch["month"]),
         "rows": np.ones(len(day), np.int32),

@@ -1,5 +1,11 @@
 """Each asset's terms in the sums of the second pass.
 
+No arbitrage says that an asset's intercept coefficients, beta1, equal `beta3 nu`, where the matrix
+beta3 rearranges its loadings' coefficients. The second pass estimates nu from that by least squares:
+unweighted at the stage `POOLED`, weighted after it, and with its bias at `CORRECTED`. V is the
+covariance of an asset's coefficients, C turns those into `beta1 - beta3 nu`, and psi_t is month t's
+influence on nu. docs/method.md has the formulas.
+
 Row `j` of beta3 has the entry `beta[sources[j, i]] / 2` in column `targets[j, i]`, summed over i.
 With G = X'X on the selected columns, month t's influence on a row of `beta1 - beta3 nu` is
 `g_t = e_t c' G^-1 x_t`, where c is that row's column of C. Then `(T / T_i) C'VC` has the diagonal
@@ -27,11 +33,13 @@ def _regress_again(work: CrossSection) -> bool:
     for j in range(size):
         common = work.common[work.selected[j]]
         scaler = work.scaler_of[work.selected[j]]
+        # Zero the last eight entries first, so that the padding holds nothing of another asset.
         store(x, (j, max(dense.padded(months) - 8, 0)), splat(0.0))
         for t in range(months):
             x[j, t] = common[sample.rows[t]] * sample.scalers[t, scaler]
         for i in range(j + 1):
             work.factor[i, j] = dense.dot(x[i], x[j], months)
+    # `solution` holds the asset's coefficients here, and later the result of each solve.
     dense.subtract_rows(work.residuals, sample.y, x, work.solution, size, months)
     return dense.cholesky(work.factor, work.pivots, size)
 
@@ -55,7 +63,7 @@ def _weigh_row(work: CrossSection, j: int) -> float:
     for t in range(0, months, 8):
         store(influence, t, times(load(influence, t), load(work.residuals, t)))
     if work.stage == CORRECTED:
-        product = work.sample.y
+        product = work.sample.y  # the returns are not needed again, so their buffer is reused
         for t in range(0, months, 8):
             store(product, t, times(load(influence, t), load(work.residuals, t)))
         for i in range(size):
@@ -105,6 +113,6 @@ def add_assets(work: CrossSection) -> int:
             if work.selected[j] >= work.n_intercept:
                 break
             weight = 1.0 if work.stage == POOLED else _weigh_row(work, j)
-            if weight != inf:
+            if weight != inf:  # an exact fit has no variance to weigh by
                 _add_row(work, beta, work.selected[j], weight)
     return 0

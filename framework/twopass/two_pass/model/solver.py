@@ -49,6 +49,7 @@ class PathSolver:
 
     def __init__(self, n_columns: int, groups: Groups) -> None:
         members = np.array([j for group in groups for j in group], dtype=np.int64)
+        # A group's head is all but its last column. Neighbours with one head share its sums.
         heads = [list(group)[:-1] for group in groups]
         width = padded(n_columns + 1)  # the caller may put y in a last column
         self.work = work = LassoPath(
@@ -66,7 +67,7 @@ class PathSolver:
         work.allocate_rest(staggered(max(width, len(groups))))
 
     def set_rules(self, penalty: Penalty, grid: np.ndarray) -> None:
-        """Take the settings that all problems share. `grid` falls from 1."""
+        """Take what all problems share. `grid` has the penalties, falling from 1."""
         work = self.work
         work.grid = np.array(grid, dtype=float)
         work.n_points = len(grid)
@@ -84,7 +85,7 @@ class PathSolver:
         """
         work = self.work
         work.criteria = criterion[None]
-        work.criterion = 0
+        work.criterion = 0  # the row of `criteria` to use
         work.mean_square = mean_square
         work.months = months
         work.max_df = max_df
@@ -106,7 +107,9 @@ class PathSolver:
         self.set_rules(Penalty(patience=None, margin=np.inf, tolerance=tolerance), grid)
         work.path = np.zeros((len(grid), work.n_columns))
         work.keeps_path = True
-        if self.walk(np.zeros(work.n_columns + 1), 1.0, 1, np.inf) < 0:
+        # With a flat criterion and no limit, no rule stops the walk early.
+        flat = np.zeros(work.n_columns + 1)
+        if self.walk(flat, mean_square=1.0, months=1, max_df=np.inf) < 0:
             work.path[work.n_solved :] = np.nan
         work.keeps_path = False
         return work.largest_delta * grid, work.path
