@@ -1,6 +1,7 @@
 """Where and how a campaign runs does not change its numbers."""
 
 import numpy as np
+import pandas as pd
 import psutil
 import pytest
 
@@ -55,6 +56,15 @@ class TestTwoWorkers:
         assert_same_results(
             wanted, twopass.backtest(opened, ["aogl", "fama-macbeth"], SPLITS, chunk_size=10)
         )
+
+    def test_comparisons_across_models(self, panel):
+        arguments = panel, "fama-macbeth", SPLITS
+        models = {"all": {}, "one": {"characteristics": ["c1"]}}
+        with in_this_process():
+            wanted = twopass.backtest(*arguments, models=models).tables["cell_comparisons"]
+        run = twopass.backtest(*arguments, models=models)
+        pd.testing.assert_frame_equal(run.tables["cell_comparisons"], wanted)
+        assert len(twopass.compare(run).comparisons) == len(wanted) > 0
 
     def test_fit(self, panel, store):
         with in_this_process():

@@ -172,3 +172,11 @@ scoring.scores = [{{ use = '{__file__}:Faulty', fault = "crashes" }}, '{hit_rate
     )
     for name in ("hit_rate", "hit_rate_comparisons", "stock_scores"):
         pd.testing.assert_frame_equal(run.tables[name], here.tables[name])
+
+
+def test_a_renamed_historical_mean_is_the_benchmark_of_its_tests(panel):
+    strategies = {"slopes": "fama-macbeth", "mean": "historical-mean"}
+    scoring = {"scores": f"{hit_rate.__file__}:HitRate"}
+    run = twopass.backtest(panel, strategies, {"s": SPLIT}, scoring=scoring)
+    tests = run.tables["hit_rate_comparisons"][["strategy", "against", "benchmark"]]
+    assert tests.values.tolist() == [["slopes", "mean", "against"], ["mean", "slopes", "strategy"]]

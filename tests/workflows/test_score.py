@@ -46,6 +46,10 @@ def test_it_equals_a_run_with_those_settings_and_keeps_the_earlier_results(
 
     shutil.rmtree(store)  # the characteristic was kept, and so is the user's score
     assert_same_tables(twopass.score(again, report=False), wanted)
+    by_first = twopass.score(tmp_path / "run", scoring={"group_by": ["c1"]}, report=False)
+    assert "c1" in set(by_first.tables["stock_scores_by_group"]["grouping"])
+    twopass.score(place, report=False)
+    assert twopass.open_run(next((place / "earlier").iterdir())).fit("ipca").converged
     without = twopass.score(tmp_path / "run", scoring={"scores": []}, report=False)
     assert "hit_rate" not in without.tables and not (tmp_path / "run" / "hit_rate.csv").exists()
 
@@ -78,7 +82,7 @@ def test_an_earlier_releases_run_is_scored_as_that_release_did(release, tmp_path
 
 
 def test_wherever_it_stops_the_same_call_finishes_it(store, tmp_path, monkeypatch):
-    first = backtest(store, tmp_path / "run")
+    first = backtest(store, tmp_path / "run", group_by=["c1"])
     wanted = backtest(store, **OTHER)
     write_files = Location.write_files
     for stop_at in ("forecasts.zarr/.zgroup", "characteristic/0", "metrics.csv"):

@@ -17,7 +17,7 @@ def resolve_scores(
     if isinstance(given, Mapping):
         return {name: _resolve(entry, folder)[1] for name, entry in given.items()}
     scores: dict[str, Score] = {}
-    for entry in given:
+    for entry in [given] if isinstance(given, str) else given:
         name, score = _resolve(entry, folder)
         if name in scores:
             raise SettingsError(

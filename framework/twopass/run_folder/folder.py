@@ -3,6 +3,7 @@
 import hashlib
 import json
 import logging
+import re
 import uuid
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
@@ -43,10 +44,10 @@ class RunFolder:
     @property
     def fits(self) -> Location:
         """The store of fits. Results that were set aside use that of the folder above."""
-        own = self.location / FITS
-        if self.location.parent.name == EARLIER and not own.exists():
-            return self.location.parent.parent / FITS
-        return own
+        folder = self.location
+        while folder.parent.name == EARLIER and not (folder / FITS).exists():
+            folder = folder.parent.parent
+        return folder / FITS
 
     @property
     def forecasts(self) -> Location:
@@ -148,6 +149,12 @@ class RunFolder:
         whole = manifest.model_copy(update=contents).as_json()
         (self.location / MANIFEST).write(json.dumps(whole, indent=1) + "\n")
         return whole
+
+    def remove_tracebacks(self, *, after: int) -> None:
+        """Delete the tracebacks with higher numbers, which are those of the user's scores."""
+        folder = self.location / "tracebacks"
+        numbered = (name for name in folder.names() if re.fullmatch(r"\d+\.txt", name))
+        folder.remove_files(name for name in numbered if int(name.partition(".")[0]) > after)
 
     def write_traceback(self, number: int, text: str) -> str:
         """Save why something failed, and return the file's name within the folder."""

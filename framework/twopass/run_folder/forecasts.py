@@ -58,6 +58,7 @@ class StoredSplit:
         location = split_location(forecasts, index)
         with reading(location):
             data = open_dataset(location, chunks=None)
+            has_labels = "characteristic" in data.coords
             return cls(
                 location=location,
                 models=labels_of(data, "model"),
@@ -66,7 +67,8 @@ class StoredSplit:
                 n_assets=data.sizes["asset"],
                 arrays=frozenset(map(str, data.data_vars)),
                 categories=tuple(data["category"].attrs["labels"]) if "category" in data else (),
-                characteristics=labels_of(data, "characteristic"),
+                # Their labels are written last, so a copy that was cut short has none.
+                characteristics=labels_of(data, "characteristic") if has_labels else (),
             )
 
     def assets(self) -> np.ndarray:

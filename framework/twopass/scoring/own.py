@@ -17,17 +17,15 @@ from twopass.plugins.plugin import Plugin
 from twopass.plugins.registry import describe_options
 from twopass.run_folder.forecasts import ScoredCells
 from twopass.run_folder.manifest import ScoreRecord
-from twopass.run_folder.section import Section
+from twopass.run_folder.section import Section, where
 from twopass.scoring.exhibit import STRATEGY, Column, Exhibit, Topic, heading_of, table
 from twopass.scoring.months import UNLISTED_MEAN, Months, StrategyMonths
 from twopass.scoring.scorer import Measured, Monthly, Scorer
 from twopass.scoring.settings import Scoring
 from twopass.scoring.statistics.verdicts import (
-    BENCHMARK,
     PAIR_COLUMNS,
     both_ways,
     judge_pairs,
-    unlisted_benchmark,
 )
 from twopass.storage import redacted_settings
 
@@ -111,7 +109,7 @@ class OwnScore(Scorer):
                 row
                 for cells, figures in measured.figures.items()
                 if not cells.in_sample
-                for row in self._tests(cells, figures)
+                for row in self._tests(cells, figures, _name_of_mean(cells, measured))
             )
         return tables
 
@@ -163,7 +161,9 @@ class OwnScore(Scorer):
                 }
         return known
 
-    def _tests(self, cells: ScoredCells, figures: Mapping[str, Monthly]) -> Iterator[dict]:
+    def _tests(
+        self, cells: ScoredCells, figures: Mapping[str, Monthly], name_of_mean: str
+    ) -> Iterator[dict]:
         """The verdict on each ordered pair, with the historical mean as the benchmark."""
         column = next(iter(self._columns))
         sign = -1 if self._better == "higher" else 1
@@ -174,8 +174,7 @@ class OwnScore(Scorer):
         }
         benchmark = None
         if (of_mean := losses.pop(UNLISTED_MEAN, None)) is not None:
-            twins = [n for n in losses if np.allclose(losses[n], of_mean, 1e-9, 0, equal_nan=True)]
-            benchmark = BENCHMARK if BENCHMARK in twins else unlisted_benchmark(cells.strategies)
+            benchmark = name_of_mean
             losses.setdefault(benchmark, of_mean)
         for test in both_ways(judge_pairs(losses, benchmark), list(losses)):
             yield {**vars(test), **cells.label(test.strategy), "loss": column}
@@ -201,6 +200,13 @@ def own_exhibits(section: Section) -> Iterator[Exhibit]:
         note = f"{record.description} A {record.better} {next(iter(record.columns))} is better."
         yield table(stem, heading_of(name), note, rows, columns)
         yield _tests_exhibit(stem, name, tests)
+
+
+def _name_of_mean(cells: ScoredCells, measured: Measured) -> str:
+    """What the run's own verdict calls the historical mean, which a user may have renamed."""
+    tests = measured.tables["timing_comparisons"]
+    tests = where(tests, model=cells.model, split=cells.split, benchmark="against")
+    return str(tests["against"].iloc[0]) if len(tests) else cells.strategies[0]
 
 
 def _tests_exhibit(stem: str, name: str, tests: pd.DataFrame) -> Exhibit:

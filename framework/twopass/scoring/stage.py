@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from types import MappingProxyType
 
 import numpy as np
 import pandas as pd
@@ -10,6 +11,7 @@ from twopass.compute.runner import Runner, WorkerDiedError
 from twopass.plugins.calls import STRATEGY_FAULTS, Failure
 from twopass.run_folder.finished import FinishedForecasts
 from twopass.run_folder.forecasts import ScoredCells
+from twopass.run_folder.section import Tables
 from twopass.scoring.months import Months, StrategyMonths
 from twopass.scoring.scorer import Measured, Monthly, Scorer
 
@@ -28,8 +30,16 @@ class Scored:
     failures: dict[str, Failure]
 
 
-def run_scorers(forecasts: FinishedForecasts, scorers: Sequence[Scorer], runner: Runner) -> Scored:
-    """Measure every cell with these scorers, which share their tasks, and make their tables."""
+def run_scorers(
+    forecasts: FinishedForecasts,
+    scorers: Sequence[Scorer],
+    runner: Runner,
+    earlier: Tables = MappingProxyType({}),
+) -> Scored:
+    """Measure every cell with these scorers, which share their tasks, and make their tables.
+
+    They may read the `earlier` tables of other scorers.
+    """
     try:
         measured = _measure(forecasts.sections, scorers, runner)
     except WorkerDiedError:
@@ -44,7 +54,8 @@ def run_scorers(forecasts: FinishedForecasts, scorers: Sequence[Scorer], runner:
                     scored.failures.setdefault(strategy, found)
                 else:
                     figures[cells][strategy] = found
-        scored.tables.update(scorer.tabulate(Measured(forecasts, figures, scored.tables, runner)))
+        known = {**earlier, **scored.tables}
+        scored.tables.update(scorer.tabulate(Measured(forecasts, figures, known, runner)))
     return scored
 
 

@@ -14,7 +14,7 @@ from twopass.errors import DataError, SettingsError, suggest
 from twopass.results.comparison import Comparison
 from twopass.results.run import Run, as_run
 from twopass.scoring.statistics.verdicts import PAIR_COLUMNS
-from twopass.scoring.stocks.across import ComparedCells, Contender, compare_cells, shared_periods
+from twopass.scoring.stocks.across import ComparedCells, compare_cells, shared_periods
 from twopass.scoring.stocks.losses import SCORE_COLUMNS
 from twopass.scoring.stocks.same_returns import check_same_returns
 from twopass.storage import Location, PathLike
@@ -22,7 +22,7 @@ from twopass.summary.alerts import alerts
 from twopass.summary.limits import SIMULATED, look_ahead_caveat
 from twopass.text import listed
 
-_CELL = ["period", *Contender._fields]
+_CELL = ["period", "run", "model", "split", "strategy"]
 _SCORES = [*_CELL, *SCORE_COLUMNS, "latent"]
 _TESTS = [*_CELL, "against_run", "against_model", "against_split", "against", *PAIR_COLUMNS]
 

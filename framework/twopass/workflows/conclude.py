@@ -16,7 +16,7 @@ from twopass.plugins.calls import STRATEGY_FAULTS, Failure
 from twopass.plugins.scores import resolve_scores
 from twopass.results.run import Run
 from twopass.run_folder.finished import FinishedForecasts
-from twopass.run_folder.forecasts import split_location
+from twopass.run_folder.forecasts import StoredSplit, split_location
 from twopass.run_folder.section import Tables
 from twopass.scoring.built_in import BUILT_IN
 from twopass.scoring.leaks import LEAK_SUSPECTS, leak_suspects
@@ -82,7 +82,7 @@ def conclude(
         tables[LEAK_SUSPECTS.name] = leak_suspects(tables, manifest, panel, runner)
     records = dict(manifest.scores)
     for number, score in enumerate(scorecard.own, len(tables["failures"]) + 1):
-        own_tables, failures = _run_own_score(forecasts, score, runner)
+        own_tables, failures = _run_own_score(forecasts, score, tables, runner)
         tables |= own_tables
         sentences = []
         if failures:
@@ -109,11 +109,13 @@ def _copy_characteristics(
     for index, split in enumerate(forecasts.manifest.splits.values()):
         first, last = map(months.index, split.test)
         splits[split_location(forecasts.folder.forecasts, index)] = range(first, last + 1)
-    copy_characteristics(panel, scorecard.characteristics, splits, runner)
+    kept = StoredSplit.open(forecasts.folder.forecasts, 0).characteristics
+    names = list(dict.fromkeys([*kept, *scorecard.characteristics]))
+    copy_characteristics(panel, names, splits, runner)
 
 
 def _run_own_score(
-    forecasts: FinishedForecasts, score: OwnScore, runner: Runner
+    forecasts: FinishedForecasts, score: OwnScore, tables: Tables, runner: Runner
 ) -> tuple[dict[str, pd.DataFrame], dict[str, Failure]]:
     """A user's score, in tasks of its own, so that even a crash costs nothing else.
 
@@ -124,7 +126,7 @@ def _run_own_score(
         runner.isolate()
         if runner.client is not None:
             score.plugin.packed()  # Dask would bury the reason why it cannot be sent
-        scored = run_scorers(forecasts, [score], runner)
+        scored = run_scorers(forecasts, [score], runner, tables)
     except (*STRATEGY_FAULTS, WorkerDiedError) as error:
         failure = Failure.of(error, "It could not run")
         return {table.name: table.empty() for table in score.tables}, {"every strategy": failure}

@@ -21,6 +21,7 @@ from twopass.results.run import Run
 from twopass.run_folder.earlier_releases import with_nested_pairs
 from twopass.run_folder.finished import FinishedForecasts
 from twopass.run_folder.folder import RunFolder
+from twopass.run_folder.forecasts import StoredSplit
 from twopass.run_folder.manifest import Manifest
 from twopass.scoring.settings import Scoring
 from twopass.settings import read_toml
@@ -80,10 +81,12 @@ def score(
         declared = with_own_scores(SCORE_TABLES | kept, scorecard.own)
         tables = {name: earlier.tables[name].drop(columns="in_sample") for name in kept}
         with runner_for(workers, scheduler, None, progress=progress) as runner:
-            blocks = _panel_if_needed(earlier, scorecard, panel, runner)
+            blocks = _panel_if_needed(folder, manifest, scorecard, panel, runner)
             if runner.client is not None:
                 check_workers(runner.client, [], None, folder.location)
             _log.info("The earlier results were moved to %s.", folder.set_scores_aside(manifest))
+            if not manifest.scores:
+                folder.remove_tracebacks(after=len(tables["failures"]))
             forecasts = FinishedForecasts(folder, manifest, earlier.portfolio)
             scored = conclude(
                 forecasts, scorecard, tables=tables, declared=declared, panel=blocks, runner=runner
@@ -126,14 +129,19 @@ def _kept_tables(earlier: Manifest, manifest: Manifest) -> dict[str, Table]:
 
 
 def _panel_if_needed(
-    run: Run, scorecard: Scorecard, panel: PanelLike | None, runner: Runner
+    folder: RunFolder,
+    manifest: Manifest,
+    scorecard: Scorecard,
+    panel: PanelLike | None,
+    runner: Runner,
 ) -> BlockedPanel | None:
     """The run's panel, checked against its fingerprint, if a characteristic must come from it."""
-    stored = [cells.stored.characteristics for cells in run._forecasts.sections]
+    splits = range(len(manifest.splits))
+    stored = [StoredSplit.open(folder.forecasts, index).characteristics for index in splits]
     missing = [n for n in scorecard.characteristics if any(n not in names for names in stored)]
     if not missing:
         return None
-    data = run._manifest.data
+    data = manifest.data
     need = f"The new settings need {listed(list(map(repr, missing)))} from the run's panel"
     remedy = "Give the panel that the run was made on with --panel (panel=...)"
     if panel is None and not data.store:

@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 from itertools import combinations
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -40,7 +40,8 @@ CELL_COMPARISONS = Table(
 )
 
 
-class Contender(NamedTuple):
+@dataclass(frozen=True)
+class Contender:
     """The name of a cell in a comparison. The unlisted historical mean has only a strategy."""
 
     run: str
@@ -147,16 +148,14 @@ def compare_cells(periods: Periods, runner: Runner) -> ComparedRows:
         benchmarks = (c for c in cells if c.strategy == cells[c].loadings_benchmark)
         for contender, own in losses.items():
             is_latent = contender in latent
-            rows.scores.append(
-                {**period, **contender._asdict(), **own.scores(), "latent": is_latent}
-            )
+            rows.scores.append({**period, **vars(contender), **own.scores(), "latent": is_latent})
         for test in pair_rows(
             losses,
             unlisted_mean=Contender("", "", "", BENCHMARK),
             loadings_benchmark=next(benchmarks, None),
             latent=latent,
         ):
-            names = test["strategy"]._asdict() | test["against"].as_opponent()
+            names = vars(test["strategy"]) | test["against"].as_opponent()
             rows.tests.append(period | test | names)
     return rows
 

@@ -1,7 +1,7 @@
 """Each asset's terms in the sums of the second pass.
 
 No arbitrage says that an asset's intercept coefficients, beta1, equal `beta3 nu`, where the matrix
-beta3 rearranges its loadings' coefficients. The second pass estimates nu from that by least squares:
+beta3 rearranges the coefficients of its loadings. The second pass estimates nu by least squares:
 unweighted at the stage `POOLED`, weighted after it, and with its bias at `CORRECTED`. V is the
 covariance of an asset's coefficients, C turns those into `beta1 - beta3 nu`, and psi_t is month t's
 influence on nu. docs/method.md has the formulas.
