@@ -25,11 +25,13 @@ def copy_characteristics(
     """
     labels = xr.Dataset(coords={"characteristic": np.array(names, dtype=object)})
     files = {name: file for name, file in in_memory(labels).files().items() if "/" in name}
+    description = files.pop("characteristic/.zarray")  # without it, no reader sees the labels
     attributes = {"_ARRAY_DIMENSIONS": ["time", "asset", "characteristic"]}
     chunks = MONTHS_IN_CHUNK, panel.chunk_size, len(names)
     for group, rows in splits.items():
         with writing(group):
-            # The labels come last, since they tell which characteristics are there.
+            # The labels go first and come last, since they tell which characteristics are there.
+            group.remove_files(["characteristic/.zarray"])
             for array in (group / "characteristic", group / "characteristics"):
                 array.remove_files(filter(is_zarr_file, array.files()))
             shape = len(rows), panel.panel.sizes["asset"], len(names)
@@ -52,6 +54,7 @@ def copy_characteristics(
     for group in splits:
         with writing(group):
             group.write_files(files)
+            (group / "characteristic" / ".zarray").write(description)
             consolidate(group)
 
 
