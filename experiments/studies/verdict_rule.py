@@ -116,7 +116,7 @@ def right_verdicts(signal: float, seed: list[int]) -> dict[str, float]:
     named = {"truth": truth, "mean": truth.of_historical_mean(), "noise": noise}
     tests = verdicts.judge_pairs({k: v.loss(CROSS_SECTION) for k, v in named.items()}, "mean")
     better = {f"{t.strategy} above {t.against}": t.verdict == verdicts.BETTER for t in tests}
-    return {"true R2": truth.scores()[4], **better}
+    return {"true R2": truth.scores()["r2_cross_section"], **better}
 
 
 def main() -> None:

@@ -25,7 +25,8 @@ def assert_same_tables(run, other):
         ours = run.tables[name]
         theirs = other.tables[name]
         assert set(ours) == set(theirs)
-        pd.testing.assert_frame_equal(ours, theirs[list(ours)], rtol=1e-10, atol=1e-14)
+        options = {"check_dtype": len(ours) > 0, "rtol": 1e-10, "atol": 1e-14}
+        pd.testing.assert_frame_equal(ours, theirs[list(ours)], **options)
 
 
 def test_it_equals_a_run_with_those_settings_and_keeps_the_earlier_results(
