@@ -2,7 +2,7 @@
 
 from . import plots
 from .compute.cluster import cluster
-from .contract.data import Block, Month, Variables, Window
+from .contract.data import Block, FitSize, Month, Rows, Variables, Window
 from .contract.scores import CrossSection, Score
 from .contract.status import Status
 from .contract.strategies import (
@@ -18,6 +18,7 @@ from .contract.strategies import (
     Strategy,
     TuningStrategy,
 )
+from .contract.sums import SharedSums, Spans
 from .contract.tables import FitTable, FitView
 from .engine.planning.splits import Model, Split
 from .errors import (
@@ -68,6 +69,7 @@ __all__ = [
     "ExpectedFactors",
     "Fit",
     "FitError",
+    "FitSize",
     "FitTable",
     "FitView",
     "ForecastParts",
@@ -81,10 +83,13 @@ __all__ = [
     "Regressors",
     "Repeat",
     "Round",
+    "Rows",
     "Run",
     "Score",
     "Scoring",
     "SettingsError",
+    "SharedSums",
+    "Spans",
     "Split",
     "Status",
     "StorageError",

@@ -1,11 +1,24 @@
 """Expected returns from characteristics, as in Fama and MacBeth (1973)."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import ClassVar
 
 import numpy as np
 
-from twopass import Arrays, Block, FitError, Month, PooledStrategy
+from twopass import (
+    Arrays,
+    Block,
+    FitError,
+    FitTable,
+    Month,
+    PooledStrategy,
+    SharedSums,
+    Spans,
+    Window,
+)
+from twopass_strategies import moments
+
+_WELL_CONDITIONED = 1e-6  # normal equations then lose fewer than half of the digits
 
 
 class FamaMacBeth(PooledStrategy):
@@ -16,21 +29,51 @@ class FamaMacBeth(PooledStrategy):
     """
 
     name: ClassVar[str] = "fama-macbeth"
-    dimensions: ClassVar[Mapping[str, tuple[str, ...]]] = {"slopes": ("characteristic",)}
+    dimensions: ClassVar[Mapping[str, tuple[str, ...]]] = {
+        "slopes": ("characteristic",),
+        "thin": ("month",),
+    }
+
+    def shared_sums(self) -> SharedSums:
+        return SharedSums(sums=_regress_month, finish=_mean_slopes)
 
     def fit(self, block: Block) -> Arrays:
-        monthly = []
-        for returns, characteristics in zip(block.returns, block.characteristics, strict=True):
-            observed = ~np.isnan(returns)
-            x = np.column_stack([np.ones(observed.sum()), characteristics[observed]])
-            if len(x) > x.shape[1]:
-                coefficients, _, rank, _ = np.linalg.lstsq(x, returns[observed], rcond=1e-10)
-                if rank == x.shape[1]:
-                    monthly.append(coefficients)
-        if not monthly:
-            raise FitError("In no month do the observed assets identify all the slopes.")
-        mean = np.mean(monthly, axis=0)
-        return {"intercept": mean[0], "slopes": mean[1:], "n_months": np.asarray(len(monthly))}
+        return self.shared_sums().fit(block)
 
     def forecast(self, month: Month, fitted: Arrays) -> np.ndarray:
         return np.asarray(fitted["intercept"] + month.characteristics @ fitted["slopes"])
+
+    def offered_tables(self) -> Sequence[FitTable]:
+        return (moments.NOTES,)
+
+
+def _regress_month(month: Block) -> Arrays:
+    """One month's intercept and slopes; NaN unless its assets identify them all."""
+    rows = month.rows
+    x = np.column_stack([np.ones(len(rows)), rows.characteristics])
+    coefficients = np.full(x.shape[1], np.nan)
+    if len(x) > x.shape[1]:
+        gram = x.T @ x
+        sizes = np.linalg.eigvalsh(gram)
+        if sizes[0] > _WELL_CONDITIONED * sizes[-1]:
+            return {"coefficients": np.linalg.solve(gram, rows.returns @ x)}
+        solution, _, rank, _ = np.linalg.lstsq(x, rows.returns, rcond=1e-10)
+        if rank == x.shape[1]:
+            coefficients = solution
+    return {"coefficients": coefficients}
+
+
+def _mean_slopes(window: Window, spans: Spans) -> Arrays:
+    monthly = spans.stacked()["coefficients"]
+    if not (usable := ~np.isnan(monthly[:, 0])).any():
+        raise FitError(
+            f"In no month do the observed assets identify all {monthly.shape[1] - 1} slopes. That "
+            "takes more assets than characteristics."
+        )
+    mean = monthly[usable].mean(axis=0)
+    return {
+        "intercept": mean[0],
+        "slopes": mean[1:],
+        "n_months": np.asarray(usable.sum()),
+        "thin": np.isin(window.time, spans.time[~usable]),
+    }

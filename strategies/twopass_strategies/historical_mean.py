@@ -6,7 +6,17 @@ from typing import ClassVar
 import numpy as np
 from pydantic import Field
 
-from twopass import Arrays, Block, FitError, Month, PerAssetStrategy, Round
+from twopass import (
+    Arrays,
+    Block,
+    FitError,
+    Month,
+    PerAssetStrategy,
+    Round,
+    SharedSums,
+    Spans,
+    Window,
+)
 
 
 class HistoricalMean(PerAssetStrategy):
@@ -25,6 +35,9 @@ class HistoricalMean(PerAssetStrategy):
     def rounds(self) -> Sequence[Round]:
         return [Round(sums=_monthly_sums, finish=_mean_of_months)]
 
+    def shared_sums(self) -> SharedSums:
+        return SharedSums(sums=_month_mean, finish=_mean_of_spans)
+
     def forecast(self, month: Month, fitted: Arrays, shared: Arrays) -> np.ndarray:
         return np.full(len(month.assets), shared["mean"])
 
@@ -38,3 +51,11 @@ def _mean_of_months(totals: Arrays, shared: Arrays) -> Arrays:
     if not months.any():
         raise FitError("No asset is observed.")
     return {"mean": np.asarray(np.mean(totals["total"][months] / totals["count"][months]))}
+
+
+def _month_mean(month: Block) -> Arrays:
+    return {"mean": month.rows.returns.mean()}
+
+
+def _mean_of_spans(window: Window, spans: Spans) -> Arrays:
+    return {"mean": spans.stacked()["mean"].mean()}

@@ -1,6 +1,6 @@
 """Instrumented principal components, as in Kelly, Pruitt and Su (2019).
 
-One pass over the assets sums each month's cross products. Alternating least squares then runs on
+Each month's cross products are summed once for all refits. Alternating least squares then runs on
 those sums alone, with the characteristics made orthonormal. Until it ends, the shared array `span`
 holds Gamma in that basis, and `alpha` holds Gamma_alpha. docs/estimators.md has the formulas.
 """
@@ -15,6 +15,7 @@ from twopass import (
     Arrays,
     Block,
     FitError,
+    FitSize,
     FitTable,
     FitView,
     ForecastParts,
@@ -23,7 +24,10 @@ from twopass import (
     Repeat,
     Round,
     SettingsError,
+    SharedSums,
+    Spans,
     Variables,
+    Window,
 )
 from twopass_strategies import moments
 
@@ -95,6 +99,9 @@ class IPCA(PerAssetStrategy):
     def fit(self, block: Block, shared: Arrays) -> Arrays:
         return {}
 
+    def shared_sums(self) -> SharedSums:
+        return SharedSums(sums=_month_sums, finish=self._start_from_months)
+
     def rounds(self) -> Sequence[Round | Repeat]:
         return [
             Round(sums=_sums, finish=self._start),
@@ -105,6 +112,10 @@ class IPCA(PerAssetStrategy):
             ),
             Round(sums=None, finish=self._normalise),
         ]
+
+    def working_memory(self, size: FitSize) -> int:
+        """Five copies of the months' cross products."""
+        return 5 * 8 * size.n_months * (len(size.model.characteristics) + 2) ** 2
 
     def forecast(self, month: Month, fitted: Arrays, shared: Arrays) -> ForecastParts:
         gamma = shared["Gamma"]
@@ -131,6 +142,13 @@ class IPCA(PerAssetStrategy):
     def _most_factors(self, n_characteristics: int) -> int:
         """Each entry of c allows one latent factor, and an intercept takes the place of one."""
         return n_characteristics if self.intercept else n_characteristics + 1
+
+    def _start_from_months(self, window: Window, spans: Spans) -> Arrays:
+        observed = spans.stacked()["moments"]
+        monthly = np.zeros((len(window.time), *observed.shape[1:]))
+        monthly[np.searchsorted(window.time, spans.time)] = observed
+        del observed
+        return self._start({"moments": monthly}, {})
 
     def _start(self, totals: Arrays, shared: Arrays) -> Arrays:
         """Start from the principal components of the portfolios that the characteristics manage."""
@@ -209,6 +227,13 @@ class IPCA(PerAssetStrategy):
 
 def _sums(block: Block, fitted: Arrays, shared: Arrays) -> Arrays:
     return {"moments": moments.monthly_moments(block.returns, block.characteristics)}
+
+
+def _month_sums(month: Block) -> Arrays:
+    """The cross products of a constant, the characteristics and the return, in one month."""
+    rows = month.rows
+    columns = np.column_stack([np.ones(len(rows)), rows.characteristics, rows.returns])
+    return {"moments": columns.T @ columns}
 
 
 def _factor_returns(shared: Arrays) -> np.ndarray:

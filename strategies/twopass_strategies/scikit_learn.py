@@ -12,6 +12,7 @@ from twopass import (
     Arrays,
     Block,
     FitError,
+    FitSize,
     FitTable,
     FitView,
     Month,
@@ -112,17 +113,29 @@ class ScikitLearn(PooledStrategy):
         trained = fitted["trained"] if self.importance else fitted
         return self._predict(trained, month.characteristics, month.instruments)
 
+    def working_memory(self, size: FitSize) -> int:
+        """The features, and a little more: a regressor's own needs are not known."""
+        n_characteristics = len(size.model.characteristics)
+        n_instruments = len(size.model.instruments)
+        n_features = n_characteristics
+        if self.features != "characteristics":
+            n_features += n_instruments
+        if self.features == "interactions":
+            n_features += n_characteristics * n_instruments
+        return 8 * size.n_rows * (n_features + 8)
+
     def offered_tables(self) -> Sequence[FitTable]:
         return (_IMPORTANCE,) if self.importance else ()
 
     def _train(self, block: Block, stop: int) -> Trained:
         """On the months before `stop`."""
-        months, assets = _rows(block, slice(0, stop))
-        mean, spread = block.instruments[:stop].mean(axis=0), block.instruments[:stop].std(axis=0)
+        mean = block.instruments[:stop].mean(axis=0)
+        spread = block.instruments[:stop].std(axis=0)
         spread = np.where(spread > 1e-10 * np.abs(mean), spread, np.inf)
-        instruments = (block.instruments[months] - mean) / spread
-        x = self._features(block.characteristics[months, assets], instruments)
-        y, regressor = block.returns[months, assets], self._new_regressor()
+        months, x, y = _rows(block, slice(0, stop))
+        if self.features != "characteristics":
+            x = self._features(x, ((block.instruments - mean) / spread)[months])
+        regressor = self._new_regressor()
         _, month_of, counts = np.unique(months, return_inverse=True, return_counts=True)
         regressors.split_by_month(regressor, months)
         keywords = {}
@@ -143,14 +156,14 @@ class ScikitLearn(PooledStrategy):
 
     def _importance(self, block: Block) -> Arrays:
         """How much R² falls in the held-out months, when a characteristic is set to its mean."""
-        stop, observed = len(block.time) - self.importance, block.observed
-        if stop < 1 or not observed[:stop].any() or not observed[stop:].any():
+        stop = len(block.time) - self.importance
+        if stop < 1 or not 0 < block.rows.starts[stop] < len(block.rows):
             raise FitError(
                 f"importance holds out {self.importance} of the window's {len(block.time)} months, "
                 "which leaves no returns to train on, or none to score."
             )
-        trained, (months, assets) = self._train(block, stop), _rows(block, slice(stop, None))
-        x, y = block.characteristics[months, assets], block.returns[months, assets]
+        trained = self._train(block, stop)
+        months, x, y = _rows(block, slice(stop, len(block.time)))
         _, month_of, counts = np.unique(months, return_inverse=True, return_counts=True)
 
         def squares(errors: np.ndarray) -> np.ndarray:
@@ -199,11 +212,16 @@ class _AboveLevel:
         return np.asarray(self.regressor.predict(features), dtype=float) + self.level
 
 
-def _rows(block: Block, months: slice) -> tuple[np.ndarray, np.ndarray]:
-    """By month, and then in the order of the labels: forests and the like depend on the order."""
-    by_label = np.argsort(block.assets)
-    rows, places = np.nonzero(block.observed[months][:, by_label])
-    return rows + months.start, by_label[places]
+def _rows(block: Block, months: slice) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Copies of these months' rows, as their months, characteristics and returns.
+
+    They come by month, and then in the order of the labels: forests and the like depend on it.
+    """
+    rows = block.rows
+    part = slice(rows.starts[months.start], rows.starts[months.stop])
+    place_of_label = np.argsort(np.argsort(block.assets))
+    order = part.start + np.lexsort((place_of_label[rows.asset[part]], rows.month[part]))
+    return rows.month[order], rows.characteristics[order], rows.returns[order]
 
 
 def _importance_rows(fit: FitView) -> Mapping[str, Any]:

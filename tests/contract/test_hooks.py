@@ -89,7 +89,7 @@ def test_a_failure_before_the_fits_costs_that_strategy_alone(panel, tmp_path):
 @pytest.mark.filterwarnings("ignore")
 def test_workers_free_their_blocks_and_caches_after_an_error(store, tmp_path, monkeypatch):
     def n_kept():
-        return len(blocks._kept)
+        return len(blocks._samples)
 
     def fail(driver):
         assert sum(client.run(n_kept).values()) > 0

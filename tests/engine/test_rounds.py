@@ -64,7 +64,7 @@ def test_a_run_stores_the_last_arrays_and_reads_each_block_twice(
     reads, original = [], blocks.conform
     monkeypatch.setattr(blocks, "conform", lambda data: reads.append(1) or original(data))
     run = twopass.backtest(store, OneFactor(), {"s": SPLIT}, out=tmp_path / "run", report=False)
-    assert len(reads) == 2 * 4 and not blocks._kept  # once to check a block, and once to fit it
+    assert len(reads) == 2 * 4 and not blocks._samples  # once to check a block, and once to fit it
     alone = twopass.fit(panel.sel(time=slice("2002-12")), OneFactor())
     xr.testing.assert_allclose(run.fit("OneFactor").arrays, alone.arrays, atol=1e-12)
     assert list(run.selection["iterations"]) == [alone.iterations]

@@ -12,6 +12,7 @@ from itertools import islice
 from typing import Any
 from uuid import uuid4
 
+from twopass.compute.memory import process_limit
 from twopass.compute.threads import single_threaded
 from twopass.compute.worker_watch import WorkerWatch
 from twopass.errors import ClusterError
@@ -62,6 +63,23 @@ class Runner:
             return 1
         with self._connected(OSError):
             return max(1, sum(self.client.nthreads().values()))
+
+    def memory_limit(self) -> int:
+        """Return the bytes that the process of any task may use: those of the smallest worker."""
+        limits = [worker["memory_limit"] for worker in self._workers() if worker["memory_limit"]]
+        return min(limits) if limits else process_limit()
+
+    def machine_memory(self) -> int | None:
+        """Return the memory that the workers share, if all are on this machine's loopback."""
+        if all(worker["host"] == "127.0.0.1" for worker in self._workers()):
+            return process_limit()
+        return None
+
+    def _workers(self) -> list[dict[str, Any]]:
+        if self.client is None:
+            return []
+        with self._connected(OSError):
+            return list(self.client.scheduler_info(n_workers=-1)["workers"].values())
 
     def isolate(self) -> None:
         """Say that the coming tasks run code that might take its process down.

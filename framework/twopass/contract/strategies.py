@@ -9,8 +9,9 @@ import numpy as np
 import pandas as pd
 from pydantic import Field
 
-from twopass.contract.data import Block, Month, Variables, Window
+from twopass.contract.data import Block, FitSize, Month, Variables, Window
 from twopass.contract.options import Options
+from twopass.contract.sums import SharedSums
 from twopass.contract.tables import FitTable
 from twopass.errors import StrategyError
 
@@ -126,6 +127,26 @@ class Strategy(Options):
     def offered_tables(self) -> Sequence[FitTable]:
         """The tables that it offers of its fit."""
         return ()
+
+    def shared_sums(self) -> SharedSums | None:
+        """The sums from which a per-asset or a pooled strategy can be fitted, if there are any.
+
+        A run then computes them once for all refits, and does not call `fit`. Their `finish` gives
+        what a pooled strategy's `fit` would, or what a per-asset strategy's first round would;
+        later rounds must read no asset. `forecast` is then handed a block of assets at a time.
+
+        A subclass that overrides how the strategy fits, or a pooled strategy's `forecast`, is
+        fitted in the ordinary way, unless it declares the sums again.
+        """
+        return None
+
+    def working_memory(self, size: FitSize) -> int:
+        """About how many bytes its fit needs, beyond one copy of the observed rows.
+
+        A fit for which a process has no room is refused before it starts, and so is one for which
+        this raises `FitError`. The other strategies go on.
+        """
+        return 0
 
     def nests(self, other: "Strategy") -> bool:
         """Whether `other` is a restricted form of this strategy.

@@ -1,23 +1,24 @@
 """How a block of assets reaches the task that needs it."""
 
 import os
-import sys
+import uuid
 import warnings
 import zlib
-from collections.abc import Sequence
-from contextlib import suppress
+from collections.abc import Hashable
 from dataclasses import dataclass, replace
-from functools import cached_property, lru_cache
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
+from twopass.compute.memory import ANY_MACHINE_HAS, ProcessCache
 from twopass.compute.runner import Handle, Runner
 from twopass.contract.data import Variables
 from twopass.engine.sample import Sample
 from twopass.errors import StorageError
-from twopass.panel.schema import ASSET_VARIABLES, complete_months, conform
+from twopass.panel.packed import SMALL_BYTES, ChunkReader, PackedCharacteristics
+from twopass.panel.schema import ASSET_VARIABLES, complete_months, conform, labels_of
 from twopass.panel.store import (
     CHUNK_SIZE,
     asset_slices,
@@ -29,8 +30,8 @@ from twopass.storage import Location, PathLike, reading
 
 PanelLike = xr.Dataset | PathLike
 
-_ALWAYS_KEPT = 2**27  # bytes
-_MOST_KEPT = 2**30
+_MOST_DENSE_BYTES = 160_000_000  # of one block, unless the user chose its size
+_NO_VARIABLES = Variables((), (), ())
 
 
 @dataclass(frozen=True)
@@ -41,95 +42,98 @@ class StoredBlock:
     assets: slice
     checksum: int | None = None  # known once the panel has been checked
 
-
-BlockSource = StoredBlock | xr.Dataset
-
-
-@dataclass
-class _KeptBlock:
-    """A block that this process keeps between passes. Holding `source` keeps its id unique."""
-
-    source: BlockSource
-    sample: Sample
-    n_bytes: int
+    @property
+    def key(self) -> Hashable:
+        return self.store, self.assets.start, self.assets.stop, self.checksum
 
 
-_kept: dict[object, _KeptBlock] = {}
+@dataclass(frozen=True, eq=False)
+class GivenBlock:
+    """A block of a dataset that the user passed. `key` tells it from every other."""
+
+    data: xr.Dataset
+    key: Hashable
 
 
-def load(block: BlockSource) -> xr.Dataset:
-    """The block's values, in memory."""
-    if (kept := _kept.get(_key(block))) is not None:
-        return kept.sample.data
-    if isinstance(block, xr.Dataset):
-        with reading("The panel"):
-            return block.compute(scheduler="synchronous")
-    with reading(block.store):
-        data = conform(_opened(block.store).isel(asset=block.assets).compute())
-    if block.checksum not in (None, checksum(data)):
-        raise StorageError(f"{block.store} changed during the run. Run the campaign again.")
-    return data
+BlockSource = StoredBlock | GivenBlock
 
 
-def sample_of(block: BlockSource, variables: Variables) -> Sample:
+@dataclass(frozen=True)
+class _OpenStore:
+    """A store, opened once: reading every asset's label costs more than reading a block."""
+
+    data: xr.Dataset
+    reader: ChunkReader | None
+
+
+_samples: ProcessCache[Sample] = ProcessCache(most_bytes=3 * 2**28)
+_stores: ProcessCache[_OpenStore] = ProcessCache(most_bytes=1)
+
+
+def sample_of(
+    block: BlockSource, variables: Variables = _NO_VARIABLES, *, keep: bool = True
+) -> Sample:
     """The block under a model. This process keeps it for the next pass, if there is room."""
-    if (kept := _kept.get(_key(block))) is not None:
-        kept.sample = sample = kept.sample.under(variables)
-        return sample
-    sample = Sample(load(block), variables)
-    size = sample.data.nbytes + sample.derived_bytes
-    # The first blocks stay. Passes go round in order, and would always miss the latest ones.
-    if _has_room(size):
-        _kept[_key(block)] = _KeptBlock(block, sample, size)
+    if (kept := _samples.get(block.key)) is not None:
+        sample = kept.under(variables)
+    elif isinstance(block, StoredBlock):
+        sample = _read(block, variables)
+    else:
+        with reading("The panel"):
+            sample = _sample(block.data.compute(scheduler="synchronous"), variables)
+    if keep and sample is not kept:
+        _samples.offer(block.key, sample, sample.n_bytes)
     return sample
 
 
-def _key(block: BlockSource) -> object:
-    if isinstance(block, xr.Dataset):
-        return id(block)
-    return block.store, block.assets.start, block.assets.stop, block.checksum
+def characteristic_of(sample: Sample, name: str) -> np.ndarray:
+    """Any of the panel's characteristics for a block's assets, as (month, asset)."""
+    assert sample.packed is not None
+    return sample.packed.column(labels_of(sample.data, "characteristic").index(name))
 
 
-def forget_blocks() -> None:
-    """Free this process's blocks, at the end of a run."""
-    _kept.clear()
-    _opened.cache_clear()
-
-
-def _has_room(size: int) -> bool:
-    """Whether one more block may be kept: at most 1 GB, and an eighth of the process's memory."""
-    total = size + sum(kept.n_bytes for kept in list(_kept.values()))
-    with suppress(KeyError, ValueError):
-        if limit := sys.modules["distributed"].get_worker().memory_manager.memory_limit:
-            return bool(total <= min(_MOST_KEPT, limit // 8))
-    if total <= _ALWAYS_KEPT:  # which spares a small run the import
-        return True
-    from distributed.system import MEMORY_LIMIT
-
-    return bool(total <= min(_MOST_KEPT, MEMORY_LIMIT // 8))
-
-
-@lru_cache(maxsize=2)
-def _opened(store: Location) -> xr.Dataset:
-    """The store, opened once: reading every asset's label costs more than reading a block."""
-    return open_dataset(store, chunks=None)
-
-
-def whole_sample(blocks: Sequence[BlockSource], variables: Variables) -> Sample:
-    """The sample of all the blocks' assets together."""
-    samples = [sample_of(block, variables) for block in blocks]
-    if len(samples) == 1:
-        return samples[0]
-    options: dict[str, Any] = {"data_vars": "minimal", "coords": "minimal", "compat": "override"}
-    return Sample(xr.concat([s.data for s in samples], "asset", join="exact", **options), variables)
-
-
-def checksum(data: xr.Dataset) -> int:
+def checksum(sample: Sample) -> int:
     """A number that changes with the block's values."""
+    arrays = [sample.data[name].values for name in sorted(map(str, sample.data.data_vars))]
+    if sample.packed is not None:
+        arrays += [sample.packed.index, sample.packed.values]
     total = 0
-    for name in sorted(map(str, data.data_vars)):
-        total = zlib.crc32(np.ascontiguousarray(data[name].values).data, total)
+    for values in arrays:
+        total = zlib.crc32(np.ascontiguousarray(values).data, total)
     return total
+
+
+def _read(block: StoredBlock, variables: Variables) -> Sample:
+    with reading(block.store):
+        if (store := _stores.get(block.store)) is None:
+            store = _OpenStore(open_dataset(block.store, chunks=None), ChunkReader.of(block.store))
+            _stores.offer(block.store, store, 0)
+        data = conform(store.data.isel(asset=block.assets))
+        if store.reader is None:
+            sample = _sample(data.compute(), variables)
+        else:
+            rest = data.drop_vars("characteristics").compute()
+            sample = _sample(rest, variables, store.reader.read(block.assets))
+    if block.checksum not in (None, checksum(sample)):
+        raise StorageError(f"{block.store} changed during the run. Run the campaign again.")
+    return sample
+
+
+def _sample(
+    data: xr.Dataset, variables: Variables, packed: PackedCharacteristics | None = None
+) -> Sample:
+    if "characteristics" in data:
+        packed = PackedCharacteristics.of(data["characteristics"].values)
+        data = data.drop_vars("characteristics")
+    return Sample(_with_category_names(data, data), variables, packed)
+
+
+def _with_category_names(data: xr.Dataset, panel: xr.Dataset) -> xr.Dataset:
+    """The data with no attribute but the labels of the panel's categories."""
+    labels = panel["category"].attrs["labels"] if "category" in panel else ()
+    data = data.copy(deep=False)  # drop_attrs would copy the values too
+    data.attrs = {"category_names": list(labels)}
+    return data
 
 
 class BlockedPanel:
@@ -143,12 +147,13 @@ class BlockedPanel:
             self.store = None
             self.panel = conform(panel)
             stored_size = CHUNK_SIZE
-        if chunk_size is None:
-            chunk_size = stored_size
-        self.slices = asset_slices(self.panel.sizes["asset"], chunk_size)
+        self._size_is_chosen = chunk_size is not None
+        size = stored_size if chunk_size is None else chunk_size
+        self.slices = asset_slices(self.panel.sizes["asset"], size)
         self.checksums: list[int] = []
-        self._cut: dict[int, xr.Dataset] = {}
+        self._token = uuid.uuid4().hex
         self._sent: dict[int, Handle] = {}
+        self._given: dict[int, GivenBlock] = {}
 
     def __len__(self) -> int:
         return len(self.slices)
@@ -165,40 +170,49 @@ class BlockedPanel:
     @cached_property
     def common(self) -> xr.Dataset:
         """The series that all assets share."""
-        return _without_attrs(self.panel.drop_vars([*ASSET_VARIABLES, "asset"], errors="ignore"))
+        common = self.panel.drop_vars([*ASSET_VARIABLES, "asset"], errors="ignore")
+        return _with_category_names(common, self.panel)
+
+    def size_blocks_for(self, runner: Runner) -> None:
+        """Halve the blocks until a dense one is small beside a worker's memory. Call this first."""
+        sizes = self.panel.sizes
+        asset_bytes = 8 * sizes["time"] * sizes.get("characteristic", 1)
+        size = self.chunk_size
+        if self._size_is_chosen or size * asset_bytes <= SMALL_BYTES:
+            return
+        most_bytes = min(_MOST_DENSE_BYTES, max(runner.memory_limit(), ANY_MACHINE_HAS) // 8)
+        while size > 1 and size * asset_bytes > most_bytes:
+            size = (size + 1) // 2
+        self.slices = asset_slices(sizes["asset"], size)
 
     def argument(self, index: int, runner: Runner) -> Handle:
-        """What a task passes to `load`."""
+        """What a task passes to `sample_of`."""
         if self.store is not None:
             block = StoredBlock(self.store, self.slices[index])
             return replace(block, checksum=self.checksums[index]) if self.checksums else block
-        if index in self._sent:
+        if index in self._sent and runner.client is not None:
             return self._sent[index]
-        if index not in self._cut:
-            self._cut[index] = _without_attrs(self.panel.isel(asset=self.slices[index]))
-        data = self._cut[index]
+        if index not in self._given:
+            data = self.panel.isel(asset=self.slices[index])
+            data.attrs = {}
+            self._given[index] = GivenBlock(data, (self._token, index))
+        given = self._given[index]
         if runner.client is None:
-            return data
-        future = _send(data, runner.client)
+            return given
+        future = _send(given, runner.client)
         # Lazy blocks are read again for each use, so that the cluster never holds them all.
-        if not any(variable.chunks for variable in data.data_vars.values()):
+        if not any(variable.chunks for variable in given.data.data_vars.values()):
             self._sent[index] = future
         return future
 
 
-def _without_attrs(data: xr.Dataset) -> xr.Dataset:
-    data.attrs = {}  # drop_attrs would copy the values too
-    return data
-
-
-def _send(data: xr.Dataset, client: Any) -> Handle:
+def _send(block: GivenBlock, client: Any) -> Handle:
     """Send a block to the cluster as a task, which the scheduler can repeat if a worker dies."""
     import dask
 
     # As bare arrays, which Dask computes; it would pass a Dataset's lazy parts on as they are.
-    lazy = {name: data[name].data for name in ASSET_VARIABLES if name in data}
-    dims = {name: data[name].dims for name in lazy}
-    task = dask.delayed(_assemble, pure=False)(_Frame(data.drop_vars(list(lazy)), dims), lazy)
+    arrays = {name: block.data[name].data for name in ASSET_VARIABLES if name in block.data}
+    task = dask.delayed(_assemble, pure=False)(_Frame(block), arrays)
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Sending large graph")
         return client.compute(task)
@@ -207,10 +221,14 @@ def _send(data: xr.Dataset, client: Any) -> Handle:
 class _Frame:
     """A block without its arrays by asset. It is no dataclass, since Dask would look inside one."""
 
-    def __init__(self, common: xr.Dataset, dims: dict[str, Any]) -> None:
-        self.common = common
-        self.dims = dims
+    def __init__(self, block: GivenBlock) -> None:
+        by_asset = {name: block.data[name] for name in ASSET_VARIABLES if name in block.data}
+        self.key = block.key
+        self.common = block.data.drop_vars(list(by_asset))
+        self.dims = {name: variable.dims for name, variable in by_asset.items()}
+        self.attrs = {name: variable.attrs for name, variable in by_asset.items()}
 
 
-def _assemble(frame: _Frame, arrays: dict[str, np.ndarray]) -> xr.Dataset:
-    return frame.common.assign({name: (frame.dims[name], v) for name, v in arrays.items()})
+def _assemble(frame: _Frame, arrays: dict[str, np.ndarray]) -> GivenBlock:
+    variables = {name: (frame.dims[name], own, frame.attrs[name]) for name, own in arrays.items()}
+    return GivenBlock(frame.common.assign(variables), frame.key)

@@ -1,17 +1,19 @@
 """The one path from a plan to forecasts. `fit`, `forecast`, `check` and `backtest` all take it."""
 
 import logging
+import tempfile
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
 from twopass.compute.adaptive import at_least_one_job
+from twopass.compute.memory import free_caches
 from twopass.compute.runner import Runner
 from twopass.compute.worker_check import check_workers
-from twopass.engine.blocks import BlockedPanel, forget_blocks
+from twopass.engine.blocks import BlockedPanel
 from twopass.engine.fitting.fitter import Failures, Fitter
 from twopass.engine.fitting.tasks import store_forecasts
 from twopass.engine.forecasting import tuning
@@ -20,10 +22,12 @@ from twopass.engine.forecasting.stage import Consumer, Outcome, Request, Stint, 
 from twopass.engine.panel_check import CheckedPanel, check_panel
 from twopass.engine.planning.jobs import Choice, Combination, Forecaster, Job, jobs_behind
 from twopass.engine.planning.plan import Cell, Plan
+from twopass.errors import TwopassError
 from twopass.plugins.calls import STRATEGY_FAULTS, Failure, call
 from twopass.plugins.plugin import Plugin
 from twopass.run_folder.fit_store import Fits, MemoryFits, Record, ZarrFits
 from twopass.run_folder.manifest import FitKeys
+from twopass.run_folder.scratch import SCRATCH, Scratch
 from twopass.storage import Location
 
 _log = logging.getLogger("twopass")
@@ -39,7 +43,13 @@ class Driver:
     """
 
     def __init__(
-        self, plan: Plan, panel: BlockedPanel, checked: CheckedPanel, fits: Fits, runner: Runner
+        self,
+        plan: Plan,
+        panel: BlockedPanel,
+        checked: CheckedPanel,
+        fits: Fits,
+        scratch: Scratch,
+        runner: Runner,
     ) -> None:
         self.plan = plan
         self.panel = panel
@@ -50,7 +60,7 @@ class Driver:
         self.decisions: dict[str, tuning.Decision] = {}
         self.n_fits = 0
         self.n_reused = 0
-        self._fitter = Fitter(panel, checked, fits, runner)
+        self._fitter = Fitter(panel, checked, fits, scratch, runner)
         self._tried: set[str] = set()
         self._failures: Failures = {}
         self._readied: dict[Plugin, Failure | None] = {}
@@ -217,7 +227,9 @@ class Driver:
     def _forecast(self, label: str, requests: list[Request]) -> list[Outcome]:
         forecasters = [s.forecaster for r in requests for own in r.stints.values() for s in own]
         # A pooled fit has made its forecasts already, so none of its code runs here.
-        self._isolate([f.plugin for f in forecasters if not isinstance(f, Job) or f.is_per_asset])
+        self._isolate(
+            [f.plugin for f in forecasters if not (isinstance(f, Job) and f.stores_forecasts)]
+        )
         return forecast_all(label, requests, self.panel, self.fits, self.runner_beside_fits)
 
     def _decide(self, choices: list[Choice]) -> None:
@@ -260,25 +272,43 @@ def driving(
     store: Location | None = None,
 ) -> Iterator[Driver]:
     """Check the workers and the panel, and yield a driver. With no `store`, fits are in memory."""
-    n_assets = panel.panel.sizes["asset"]
-    fits = MemoryFits() if store is None else ZarrFits(store, n_assets, panel.chunk_size)
     plugins = [entry.plugin for entry in plan.all_entries]
-    with at_least_one_job(runner.client):
+    with at_least_one_job(runner.client), _scratch_in(folder) as scratch:
         if runner.client is not None:
             check_workers(runner.client, plugins, panel.store, folder)
+        panel.size_blocks_for(runner)
+        n_assets = panel.panel.sizes["asset"]
+        fits = MemoryFits() if store is None else ZarrFits(store, n_assets, panel.chunk_size)
         try:
             models = list(plan.models.values())
             checked = check_panel(panel, models, runner, fingerprint=store is not None)
-            yield Driver(plan, panel, checked, fits, runner)
+            yield Driver(plan, panel, checked, fits, scratch, runner)
         finally:
             _free_process(plugins)
-            runner.on_every_worker(forget_blocks)  # also where a strategy cannot be sent
+            runner.on_every_worker(free_caches)  # also where a strategy cannot be sent
             runner.on_every_worker(partial(_free_process, plugins))
+
+
+@contextmanager
+def _scratch_in(folder: Location | None) -> Iterator[Scratch]:
+    """A place for scratch files: in the run folder, which workers see, or else a temporary one."""
+    if folder is None:
+        with tempfile.TemporaryDirectory(prefix="twopass-") as name:
+            yield Scratch(Location.of(name))
+        return
+    scratch = Scratch(folder / SCRATCH)
+    try:
+        yield scratch
+    except BaseException:
+        with suppress(TwopassError):  # the next run removes what is left
+            scratch.remove()
+        raise
+    scratch.remove()
 
 
 def _free_process(plugins: Sequence[Plugin]) -> None:
     """Free this process's blocks, and whatever the strategies have cached."""
-    forget_blocks()
+    free_caches()
     for plugin in plugins:
         try:
             with plugin.running() as strategy:

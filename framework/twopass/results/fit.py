@@ -216,7 +216,8 @@ class Fit:
         panel = panel.isel(asset=known).compute()
         positions = positions[known]
         sample = self._sample_of(panel)
-        values = estimates.loadings(positions, sample.instruments, sample.characteristics)
+        characteristics = sample.characteristics.values[sample.characteristics.index]
+        values = estimates.loadings(positions, sample.instruments, characteristics)
         values[~(sample.forecastable & is_kept(self._record.status[positions]))] = np.nan
         coords = {"time": panel["time"], "asset": panel["asset"], "factor": self.F["factor"]}
         return xr.DataArray(values, coords, list(coords), "loadings")

@@ -30,6 +30,7 @@ from twopass.run_folder.csv_files import column_types, from_csv, to_csv
 from twopass.run_folder.earlier_releases import TABLES_OF_1_0, parse_manifest
 from twopass.run_folder.forecasts import split_location
 from twopass.run_folder.manifest import RUN_FORMAT, CellName, Manifest, TableRecord
+from twopass.run_folder.scratch import SCRATCH
 from twopass.storage import LOCK_NAME, Location, check_format
 
 _log = logging.getLogger("twopass")
@@ -61,7 +62,7 @@ class RunFolder:
         """Refuse a folder that holds anything but a run."""
         if self.location.is_file():
             raise StorageError(f"{self.location} is a file. A run needs a folder.")
-        harmless = (LOCK_NAME, ".probe-", ".DS_Store", ".nfs", f"{UNFINISHED}.partial")
+        harmless = (LOCK_NAME, ".probe-", ".DS_Store", SCRATCH, ".nfs", f"{UNFINISHED}.partial")
         names = {name for name in self.location.names() if not name.startswith(harmless)}
         if names and not names & {UNFINISHED, FITS}:
             raise StorageError(

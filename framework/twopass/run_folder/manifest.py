@@ -45,6 +45,19 @@ class DataRecord(_Record):
         return self.country == "US" and not self.simulated
 
 
+class LostRecord(_Record):
+    """The eligible stock-months with a return that one model lost to missing characteristics.
+
+    Attributes:
+        n_kept: The number of those that it has not lost.
+        by_characteristic: How many of the lost lack each characteristic that some lack.
+    """
+
+    n_lost: int
+    n_kept: int
+    by_characteristic: Mapping[str, int]
+
+
 class SplitRecord(_Record):
     """A split's settings, with its test months and each refit's training months spelt out."""
 
@@ -176,6 +189,7 @@ class Manifest(_Record):
         seconds: The time of each stage.
         work: The numbers of fits, of reused fits and of threads.
         scoring: The options of `Scoring`, but for the user's own `scores`.
+        lost: What each model lost to missing characteristics.
         sweeps: The strategies that each sweep was spelt out into.
         notes: Sentences from the fits, which join the run's limits.
         warnings: Sentences from the fits and the panel, which stand beside the verdict.
@@ -194,6 +208,7 @@ class Manifest(_Record):
     cells: Sequence[CellRecord]
     scoring: Mapping[str, Any]
     scores: Mapping[str, ScoreRecord] = {}
+    lost: Mapping[str, LostRecord] = {}
     sweeps: Mapping[str, Sequence[str]] = {}
     notes: Sequence[str] = ()
     warnings: Sequence[str] = ()

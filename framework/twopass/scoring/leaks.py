@@ -7,7 +7,7 @@ import pandas as pd
 
 from twopass.compute.runner import Runner
 from twopass.contract.tables import CELL_COLUMNS, Table
-from twopass.engine.blocks import BlockedPanel, BlockSource, load
+from twopass.engine.blocks import BlockedPanel, BlockSource, characteristic_of, sample_of
 from twopass.run_folder.manifest import Manifest
 from twopass.run_folder.section import Tables
 from twopass.scoring.statistics.ranks import ratio
@@ -99,10 +99,11 @@ def _same_month_correlations(
 
 def _monthly_sums(block: BlockSource, names: list[str]) -> dict[str, np.ndarray]:
     """A block's (characteristic, month) sums of characteristics x, returns y and products."""
-    data = load(block)
+    sample = sample_of(block, keep=False)
+    data = sample.data
     sums: dict[str, list[np.ndarray]] = {}
     for name in names:
-        values = data["characteristics"].sel(characteristic=name).values
+        values = characteristic_of(sample, name)
         known = ~np.isnan(values + data["returns"].values)
         x = np.where(known, values, 0.0)
         y = np.where(known, data["returns"].values, 0.0)

@@ -35,6 +35,7 @@ def limits(tables: Tables, manifest: Manifest) -> list[str]:
             "This run was made by release 1.0. Its scores on single stocks come from its stored "
             "forecasts. Those of loadings and by category need a rerun."
         )
+    found += _lost_to_gaps(manifest)
     found += manifest.notes
     found += _trimming(tables["selection"])
     found += _extrapolation(tables["selection"])
@@ -63,6 +64,19 @@ def _narrowing(tables: Tables, manifest: Manifest) -> Iterator[str]:
                 )
             else:
                 yield f"{row.strategy} does not narrow {universe}."
+
+
+def _lost_to_gaps(manifest: Manifest) -> Iterator[str]:
+    for model, lost in manifest.lost.items():
+        if lost.n_lost:
+            counts = sorted(lost.by_characteristic.items(), key=lambda item: -item[1])
+            causes = listed([f"{name} ({count:,})" for name, count in counts])
+            who = "The run" if len(manifest.models) == 1 else f"The model {model!r}"
+            yield (
+                f"{who} lost {counted(lost.n_lost, 'stock-month')}, or "
+                f"{percent(lost.n_lost / (lost.n_lost + lost.n_kept), 1)} of those with a return, "
+                f"to missing values of {causes}. A recipe can fill such gaps."
+            )
 
 
 def _trimming(selection: pd.DataFrame) -> Iterator[str]:

@@ -15,7 +15,7 @@ from typing import ClassVar, Literal
 import numpy as np
 from pydantic import Field
 
-from twopass.contract.data import Block, Month, Variables, Window
+from twopass.contract.data import Block, FitSize, Month, Variables, Window
 from twopass.contract.status import Status
 from twopass.contract.strategies import Arrays, ForecastParts, PerAssetStrategy, Round, Strategy
 from twopass.contract.tables import FitTable
@@ -185,14 +185,21 @@ class TwoPass(PerAssetStrategy):
             named[name] = named.get(name, 0.0) + parts[:, column]
         return named
 
+    def working_memory(self, size: FitSize) -> int:
+        """A few Gram matrices, and each asset's coefficients."""
+        if not self.conditional:
+            return 0
+        n_regressors = Regressors(**vars(size.model)).size
+        if n_regressors > _MOST_REGRESSORS:
+            raise SettingsError(
+                f"{self.name} would have {n_regressors:,} regressors, and the limit is "
+                f"{_MOST_REGRESSORS:,}. List fewer instruments or characteristics in the model."
+            )
+        return 8 * n_regressors * (3 * n_regressors + size.n_months + 2 * size.n_assets)
+
     def check_against_model(self, model: Variables) -> None:
         if not model.factors:
             raise SettingsError("a two-pass regression needs factors, and the model has none.")
-        if self.conditional and (size := Regressors(**vars(model)).size) > _MOST_REGRESSORS:
-            raise SettingsError(
-                f"it would have {size:,} regressors, and the limit is {_MOST_REGRESSORS:,}. List "
-                "fewer instruments or characteristics in the model."
-            )
         for factor in self.floor:
             if factor not in model.factors:
                 raise SettingsError(

@@ -199,9 +199,13 @@ class Backtest:
 
     def _write_common(self, folder: RunFolder) -> None:
         panel = self._panel.panel
-        common = self._panel.common.assign_coords(asset=panel["asset"]).assign_attrs(
-            country=str(panel.attrs.get("country") or ""),
-            simulated=bool(panel.attrs.get("simulated")),
+        common = (
+            self._panel.common.drop_attrs()
+            .assign_coords(asset=panel["asset"])
+            .assign_attrs(
+                country=str(panel.attrs.get("country") or ""),
+                simulated=bool(panel.attrs.get("simulated")),
+            )
         )
         with writing(folder.common):
             write_labelled(common, folder.common)

@@ -8,6 +8,7 @@ from typing import Any
 
 import pandas as pd
 
+from twopass.contract.data import Variables
 from twopass.engine.driver import Driver
 from twopass.engine.fit_tables import CellTables
 from twopass.engine.panel_check import HUGE, CheckedPanel
@@ -19,6 +20,7 @@ from twopass.run_folder.manifest import (
     CellName,
     CellRecord,
     DataRecord,
+    LostRecord,
     Manifest,
     Months,
     SplitRecord,
@@ -73,6 +75,7 @@ def describe_run(driver: Driver, failed: Collection[CellName], **rest: Any) -> M
             store="" if panel.store is None else redacted(panel.store.url),
         ),
         models=plan.models,
+        lost={name: _lost(driver.checked, model) for name, model in plan.models.items()},
         splits=splits,
         strategies={n: describe_entry(entry, plan.nested[n]) for n, entry in plan.entries.items()},
         cells=[_describe_cell(driver, cell, cell.name in failed) for cell in driver.cells],
@@ -142,6 +145,16 @@ def fit_notes(by_cell: Mapping[CellName, CellTables], choices: pd.DataFrame) -> 
             shown.append(f"The table fit_notes has {len(distinct) - len(shown)} more.")
         if shown:
             yield f"{name}: {' '.join(shown)}"
+
+
+def _lost(checked: CheckedPanel, model: Variables) -> LostRecord:
+    coverage = checked.coverage[model]
+    lacking = zip(model.characteristics, coverage.n_lacking.tolist(), strict=True)
+    return LostRecord(
+        n_lost=coverage.n_lost,
+        n_kept=int(coverage.n_observed.sum()),
+        by_characteristic={name: count for name, count in lacking if count},
+    )
 
 
 def _describe_cell(driver: Driver, cell: Cell, failed: bool) -> CellRecord:

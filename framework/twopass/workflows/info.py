@@ -2,8 +2,9 @@
 
 import numpy as np
 
+from twopass.compute.memory import free_caches
 from twopass.compute.runner import Runner
-from twopass.engine.blocks import BlockedPanel, PanelLike, forget_blocks
+from twopass.engine.blocks import BlockedPanel, PanelLike
 from twopass.engine.panel_check import check_panel
 from twopass.engine.planning.splits import Model, variables_of
 from twopass.panel.schema import complete_months, months_of
@@ -26,10 +27,10 @@ def describe_panel(panel: PanelLike) -> str:
     try:
         found = check_panel(blocks, [variables], Runner())
     finally:
-        forget_blocks()
+        free_caches()
     months = months_of(data)
     known = complete_months(data)
-    observed = found.n_observed[variables][: max(known, 1)]
+    observed = found.coverage[variables].n_observed[: max(known, 1)]
     optional = [name for name in ("eligible", "market_cap", "risk_free") if name in data]
     facts = {
         "Title": attrs.get("title"),

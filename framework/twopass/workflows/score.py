@@ -7,12 +7,13 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+from twopass.compute.memory import free_caches
 from twopass.compute.on_demand import Workers, runner_for
 from twopass.compute.runner import Runner
 from twopass.compute.worker_check import check_workers
 from twopass.contract.data import Variables
 from twopass.contract.tables import Table
-from twopass.engine.blocks import BlockedPanel, PanelLike, forget_blocks
+from twopass.engine.blocks import BlockedPanel, PanelLike
 from twopass.engine.panel_check import check_panel
 from twopass.errors import DataError, SettingsError, StorageError, TwopassWarning
 from twopass.plugins.scores import resolve_scores
@@ -91,6 +92,8 @@ def score(
             scored = conclude(
                 forecasts, scorecard, tables=tables, declared=declared, panel=blocks, runner=runner
             )
+            free_caches()
+            runner.on_every_worker(free_caches)
             if report:
                 from twopass.report.page import write_page
 
@@ -152,10 +155,12 @@ def _panel_if_needed(
         raise StorageError(f"{need}, which cannot be opened. {error} {remedy}.") from error
     try:
         no_variables = Variables((), (), ())
-        fingerprint = check_panel(blocks, [no_variables], runner).fingerprint
+        is_older = "store" not in data.model_fields_set  # than release 1.2
+        checked = check_panel(blocks, [no_variables], runner, hash_empty_cells=is_older)
+        fingerprint = checked.fingerprint
     finally:
-        forget_blocks()
-        runner.on_every_worker(forget_blocks)
+        free_caches()
+        runner.on_every_worker(free_caches)
     if fingerprint != data.fingerprint:
         raise DataError(
             f"{need}, but {blocks.store or 'the given panel'} has changed, or is another: its "

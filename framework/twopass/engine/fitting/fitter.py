@@ -7,27 +7,30 @@ strategies. Only a few batches are in flight, which keeps the graph small.
 from collections import Counter, deque
 from collections.abc import Callable, Generator, Iterator, Sequence
 from dataclasses import dataclass
-from itertools import groupby
+from functools import cache
 from typing import Any
 
-import numpy as np
-
+from twopass.compute.memory import ANY_MACHINE_HAS
 from twopass.compute.runner import Handle, Runner, WorkerDiedError
+from twopass.contract.data import Variables
 from twopass.engine.blocks import BlockedPanel
+from twopass.engine.by_month import MonthlyPanel
 from twopass.engine.fitting import tasks
+from twopass.engine.fitting.batches import MAX_WINDOWS, check_memory, make_batches, memory_of
+from twopass.engine.fitting.summed import SummedSpans, join_sums, plan_stacks, sum_stack
 from twopass.engine.fitting.tasks import JobBatch
 from twopass.engine.panel_check import CheckedPanel
 from twopass.engine.planning.jobs import Job
-from twopass.plugins.calls import Failure
+from twopass.plugins.calls import STRATEGY_FAULTS, Failure
 from twopass.run_folder.fit_store import Fits, MemoryFits
+from twopass.run_folder.scratch import Scratch
 
-_MAX_WINDOWS = 8  # in a batch
-_TASKS_FOR_A_THREAD = 8  # enough to even out the threads' loads
 _DEADLY_WINDOWS = 2  # after as many, a strategy that kills its workers is not tried for nothing
 
 # The number of passes is not known in advance, so each counts for this share of the work left.
 _SHARE_OF_HEAVY_PASS = 0.75  # where the first pass is as costly as a penalised fit's
 _SHARE_OF_LIGHT_PASS = 0.3
+_SHARE_OF_SUMMED_REFIT = 0.05
 
 Failures = dict[str, Failure]  # by a job's key
 Steps = Generator[Handle, Any, Failures]  # it yields a handle, and is sent the result
@@ -47,13 +50,26 @@ class Fitter:
     """Fits jobs on a runner, and finds out which of them kill their workers."""
 
     def __init__(
-        self, panel: BlockedPanel, checked: CheckedPanel, fits: Fits, runner: Runner
+        self,
+        panel: BlockedPanel,
+        checked: CheckedPanel,
+        fits: Fits,
+        scratch: Scratch,
+        runner: Runner,
     ) -> None:
         self._panel = panel
         self._checked = checked
         self._fits = fits
         self._runner = runner
+        self._scratch = scratch
+        # No worker sees the fits in this process's memory, nor the scratch files beside them.
+        self._runner_beside_fits = Runner() if isinstance(fits, MemoryFits) else runner
         self._deaths: Counter[str] = Counter()
+        self._by_month: dict[Variables, tuple[MonthlyPanel, Handle]] = {}
+        # By strategy and model: the spans that are done, the jobs that await theirs, and the task.
+        self._sums: dict[tuple[str, Variables], SummedSpans] = {}
+        self._to_sum: dict[tuple[str, Variables], list[Job]] = {}
+        self._summing: dict[tuple[str, Variables], Handle] = {}
 
     def finished(self, jobs: Sequence[Job]) -> set[str]:
         """The keys of the jobs whose every file is there and sound."""
@@ -61,7 +77,7 @@ class Fitter:
         runner = self._runner
         # A diagnosis has no blocks of its own.
         keys = [(j.key, None if j.diagnoses else j.assets_key) for j in jobs if j.key in begun]
-        groups = [dict(keys[i : i + _MAX_WINDOWS]) for i in range(0, len(keys), _MAX_WINDOWS)]
+        groups = [dict(keys[i : i + MAX_WINDOWS]) for i in range(0, len(keys), MAX_WINDOWS)]
         with runner.stage("Checking earlier fits", len(groups)):
             handles = [runner.submit(tasks.sound_keys, self._fits, g, work=1) for g in groups]
             return {key for handle in handles for key in runner.result(handle)}
@@ -69,12 +85,21 @@ class Fitter:
     def run(self, label: str, jobs: Sequence[Job], is_wanted: IsWanted) -> Failures:
         """Fit the jobs, and return the failures. `label` names the progress bar."""
         runner = self._runner
-        failures: Failures = {}
-        waiting = deque(_batches(jobs, len(self._panel), runner.n_threads))
+        needs, failures = self._plan_memory(jobs)
+        jobs = [job for job in jobs if job.key in needs]
+        self._to_sum = {}
+        self._summing = {}
+        for job in jobs:
+            if not job.is_per_asset:
+                self._regroup(job.variables)
+            if job.grain is not None:
+                self._to_sum.setdefault((job.plugin.digest, job.variables), []).append(job)
+        waiting = deque(make_batches(jobs, needs, len(self._panel), runner))
         running: list[_Running] = []
-        with runner.stage(label, sum(self._work(batch) for batch in waiting)):
+        summing = sum(self._rows(own[-1], own[-1].train) for own in self._to_sum.values())
+        with runner.stage(label, summing + sum(self._work(batch) for batch in waiting)):
             while waiting or running:
-                while waiting and self._has_room(len(running)):
+                while waiting and self._has_room(running, waiting[0]):
                     if not any(self._deaths[job.plugin.digest] for job in waiting[0].jobs):
                         batch = waiting.popleft()
                         steps = self._steps(batch)
@@ -87,11 +112,35 @@ class Fitter:
                     failures |= self._step(running, failures, is_wanted)
         return failures
 
-    def _has_room(self, n_running: int) -> bool:
+    def _plan_memory(self, jobs: Sequence[Job]) -> tuple[dict[str, int], Failures]:
+        """The bytes that each job needs, and the failures of those that are refused."""
+        needs = {}
+        failures = {}
+        limit = cache(Runner.memory_limit)
+        for job in jobs:
+            runner = self._runner if job.is_per_asset else self._runner_beside_fits
+            try:
+                n_bytes = memory_of(job, self._panel, self._checked.coverage[job.variables])
+                if n_bytes > ANY_MACHINE_HAS:
+                    check_memory(job, n_bytes, limit(runner))
+                needs[job.key] = n_bytes
+            except STRATEGY_FAULTS as error:
+                failures[job.key] = Failure.of(error, job.window)
+        return needs, failures
+
+    def _has_room(self, running: Sequence[_Running], coming: JobBatch) -> bool:
         """Whether another batch may start."""
-        if self._runner.client is None:  # a task then runs as it is submitted
-            return not n_running
-        return n_running < 3 or n_running * len(self._panel) < 4 * self._runner.n_threads
+        runner = self._runner
+        if not running or runner.client is None:  # a task then runs as it is submitted
+            return not running
+        # Workers may have limits that add up to more than their machine's memory.
+        n_bytes = sum(batch.n_bytes for batch in (coming, *(item.batch for item in running)))
+        if coming.n_bytes > ANY_MACHINE_HAS and n_bytes > (runner.machine_memory() or n_bytes):
+            return False
+        n_tasks = sum(
+            len(self._panel) if item.batch.jobs[0].is_per_asset else 1 for item in running
+        )
+        return len(running) < 3 or n_tasks < 4 * runner.n_threads
 
     def _step(
         self,
@@ -109,6 +158,7 @@ class Fitter:
         except WorkerDiedError:
             # Left running, a deadly task's siblings would take innocent tasks with them.
             self._runner.abandon([item.handle for item in running])
+            self._summing.clear()
             failures: Failures = {}
             for item in running:
                 item.steps.close()
@@ -126,7 +176,7 @@ class Fitter:
             if is_deadly and not is_wanted(job, earlier | failures):
                 failures[job.key] = Failure(f"{job.window}: Not tried, as it has killed workers.")
                 continue
-            steps = self._steps(JobBatch((job,)))
+            steps = self._steps(JobBatch((job,), batch.n_bytes))
             handle = next(steps)
             try:
                 while True:
@@ -136,27 +186,78 @@ class Fitter:
             except WorkerDiedError as error:
                 self._runner.abandon([handle])
                 steps.close()
+                self._summing.clear()
                 self._deaths[job.plugin.digest] += 1
                 failures[job.key] = Failure.of(error, job.window)
         return failures
 
     def _work(self, batch: JobBatch) -> float:
-        """A batch's weight in a progress bar: its returns, times each strategy's effort."""
-        return sum(
-            job.plugin.strategy.relative_effort()
-            * (1 + self._checked.n_observed[job.variables][job.train].sum())
-            for job in batch.jobs
-        )
+        """A batch's weight in a progress bar. A refit from sums counts for a share of its rows."""
+        work = sum(self._rows(job, job.train) for job in batch.jobs)
+        return work if batch.jobs[0].grain is None else _SHARE_OF_SUMMED_REFIT * work
+
+    def _rows(self, job: Job, months: range) -> float:
+        """The number of returns in these months, times the strategy's effort for each."""
+        n_observed = self._checked.coverage[job.variables].n_observed
+        return job.plugin.strategy.relative_effort() * (1 + n_observed[months].sum())
 
     def _steps(self, batch: JobBatch) -> Steps:
-        return self._per_asset(batch) if batch.jobs[0].is_per_asset else self._pooled(batch)
+        if batch.jobs[0].is_per_asset:
+            return self._per_asset(batch)
+        return self._pooled(batch) if batch.jobs[0].grain is None else self._from_sums(batch)
 
     def _pooled(self, batch: JobBatch) -> Steps:
-        # A worker could not write to this process's memory.
-        runner = Runner() if isinstance(self._fits, MemoryFits) else self._runner
-        blocks = [self._panel.argument(index, runner) for index in range(len(self._panel))]
-        arguments = batch, self._fits, self._panel.slices, *blocks
+        runner = self._runner_beside_fits
+        arguments = batch, self._fits, *self._all_assets(batch.jobs[0])
         return dict((yield runner.submit(tasks.fit_pooled, *arguments, work=self._work(batch))))
+
+    def _from_sums(self, batch: JobBatch) -> Steps:
+        """Sum the spans that no earlier batch has, and then fit."""
+        runner = self._runner_beside_fits
+        job = batch.jobs[0]
+        sums = yield from self._summed(job)
+        arguments = batch, self._fits, sums, *self._all_assets(job)
+        return dict((yield runner.submit(tasks.fit_summed, *arguments, work=self._work(batch))))
+
+    def _summed(self, job: Job) -> Generator[Handle, Any, SummedSpans]:
+        """Wait for the sums of all the spans that this run's jobs of that strategy need."""
+        runner = self._runner_beside_fits
+        key = job.plugin.digest, job.variables
+        done = self._sums.get(key, SummedSpans({}, {}))
+        if self._to_sum.get(key):
+            if key not in self._summing:
+                panel, _ = self._by_month[job.variables]
+                arguments = self._all_assets(job)
+                sent = runner.share(job)
+                handles = [
+                    runner.submit(
+                        sum_stack, sent, stack, *arguments, work=self._rows(job, stack.months)
+                    )
+                    for stack in plan_stacks(self._to_sum[key], panel, done)
+                ]
+                self._summing[key] = runner.reduce(join_sums, [done, *handles])
+            self._sums[key] = done = yield self._summing[key]
+            self._to_sum[key] = []
+        return done
+
+    def _regroup(self, variables: Variables) -> None:
+        """Make a model's cells readable by month, once."""
+        if variables not in self._by_month:
+            runner = self._runner_beside_fits
+            coverage = self._checked.coverage[variables]
+            panel = MonthlyPanel.of(self._panel, variables, coverage, self._scratch)
+            panel.regroup(self._panel, runner)
+            self._by_month[variables] = panel, None
+
+    def _all_assets(self, job: Job) -> list[Handle]:
+        """The arguments from which a task reads all assets: the panel by months, and the blocks."""
+        runner = self._runner_beside_fits
+        panel, sent = self._by_month[job.variables]
+        if sent is None and runner.client is not None:
+            sent = runner.share(panel)
+            self._by_month[job.variables] = panel, sent
+        blocks = [self._panel.argument(index, runner) for index in range(len(self._panel))]
+        return [panel if sent is None else sent, *blocks]
 
     def _per_asset(self, batch: JobBatch) -> Steps:
         runner = self._runner
@@ -189,22 +290,3 @@ class Fitter:
             return tasks.store_records(batch, runner.result(states), fits)
         stored = runner.submit(tasks.store_records, sent, states, fits, work=left * len(panel))
         return dict((yield stored))
-
-
-def _batches(jobs: Sequence[Job], n_blocks: int, n_threads: int) -> Iterator[JobBatch]:
-    """The jobs in batches that are small enough to keep every thread busy."""
-
-    def kind(job: Job) -> tuple[bool, str]:
-        return not job.is_per_asset, repr(job.variables)
-
-    def window(job: Job) -> tuple[int, int]:
-        return job.train.stop, job.train.start
-
-    for (is_pooled, _), alike in groupby(sorted(jobs, key=kind), kind):
-        windows = [list(group) for _, group in groupby(sorted(alike, key=window), window)]
-        if is_pooled:  # each is a long task of its own
-            windows = [[job] for group in windows for job in group]
-        n_tasks = len(windows) * (1 if is_pooled else n_blocks)
-        size = int(np.clip(n_tasks // (_TASKS_FOR_A_THREAD * n_threads), 1, _MAX_WINDOWS))
-        for start in range(0, len(windows), size):
-            yield JobBatch(tuple(job for group in windows[start : start + size] for job in group))

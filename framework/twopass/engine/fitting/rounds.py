@@ -199,6 +199,19 @@ def advance(job: Job, state: FitState, report: PassReport) -> FitState:
     return replace(state, record=record, is_finished=has_no_more and not must_store)
 
 
+def after_first_round(job: Job, strategy: Any, record: Record) -> Record:
+    """Run the rounds that follow the first, for a fit whose shared sums stood in for that."""
+    rounds = Rounds(job, strategy)
+    state = FitState(record, next=Position(min(1, len(rounds.steps))))
+    while (current := rounds.at(state.next)) is not None:
+        if current.sums is not None or current.update is not None:
+            raise StrategyError(
+                f"{job.plugin.label} has shared sums, so no round but its first may read assets."
+            )
+        state = _finish_round(strategy, rounds, current, state, {})
+    return state.record
+
+
 def _added(sums: Sequence[Arrays]) -> dict[str, np.ndarray]:
     """The sums added up by name, as new arrays. Booleans are counted."""
     shapes = [{name: values.shape for name, values in part.items()} for part in sums]

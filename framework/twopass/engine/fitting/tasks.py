@@ -8,12 +8,15 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from twopass.compute.memory import reserved
 from twopass.compute.threads import single_threaded
 from twopass.contract.status import Status
 from twopass.contract.strategies import Arrays
-from twopass.engine.blocks import BlockSource, sample_of, whole_sample
+from twopass.engine.blocks import BlockSource, sample_of
+from twopass.engine.by_month import MonthlyPanel, MonthReader
 from twopass.engine.fitting import rounds
 from twopass.engine.fitting.rounds import FitState, PassReport
+from twopass.engine.fitting.summed import SummedSpans, fit_from_sums
 from twopass.engine.forecasting.forecasts import Forecasts
 from twopass.engine.planning.jobs import Job
 from twopass.engine.sample import Sample
@@ -26,9 +29,10 @@ States = list[FitState | Failure]  # one for each job of a batch
 
 @dataclass(frozen=True)
 class JobBatch:
-    """Jobs of one model, all per asset or all pooled."""
+    """Jobs of one model and one kind. The largest needs `n_bytes` of memory."""
 
     jobs: tuple[Job, ...]
+    n_bytes: int = 0
 
 
 @dataclass(frozen=True)
@@ -113,16 +117,34 @@ def store_records(batch: JobBatch, states: States, fits: Fits) -> dict[str, Fail
 
 
 def fit_pooled(
-    batch: JobBatch, fits: Fits, slices: Sequence[slice], *blocks: BlockSource
+    batch: JobBatch, fits: Fits, panel: MonthlyPanel, *blocks: BlockSource
 ) -> dict[str, Failure]:
-    """Fit on all blocks, and store the forecasts at once, since the fit may be any object."""
-    sample = whole_sample(blocks, batch.jobs[0].variables)
+    """Fit on all assets, and store the forecasts at once, since the fit may be any object."""
+    reader = MonthReader(panel, blocks)
     failures = {}
     for job in batch.jobs:
-        if isinstance(result := _attempt(job, _fit_and_forecast, sample), Failure):
+        with reserved(batch.n_bytes):
+            result = _attempt(job, _fit_and_forecast, reader)
+        if isinstance(result, Failure):
             failures[job.key] = result
         else:
-            store_forecasts(job, fits, slices, *result)
+            store_forecasts(job, fits, panel.slices, *result)
+    return failures
+
+
+def fit_summed(
+    batch: JobBatch, fits: Fits, sums: SummedSpans, panel: MonthlyPanel, *blocks: BlockSource
+) -> dict[str, Failure]:
+    """Fit some refits of one strategy from its shared sums."""
+    reader = MonthReader(panel, blocks)
+    failures = {}
+    for job in batch.jobs:
+        with reserved(batch.n_bytes):
+            result = _attempt(job, fit_from_sums, reader, sums)
+        if isinstance(result, Failure):
+            failures[job.key] = result
+        else:
+            fits.write_record(job.key, result)
     return failures
 
 
@@ -141,20 +163,19 @@ def sound_keys(fits: ZarrFits, assets_keys: Mapping[str, str | None]) -> list[st
     return [key for key, assets_key in assets_keys.items() if fits.is_sound(key, assets_key)]
 
 
-def _fit_and_forecast(job: Job, sample: Sample) -> tuple[Record, Forecasts]:
+def _fit_and_forecast(job: Job, reader: MonthReader) -> tuple[Record, Forecasts]:
     started = time.perf_counter()
-    months = sample.months_observed(job.train).astype(np.int16)
+    months = reader.panel.coverage.months_observed(job.train)
     if not months.any():
         raise FitError("No asset is observed.")
     forecasts = Forecasts(job.test, len(months))
     with job.plugin.running() as strategy:
-        block = sample.block(job.train, np.flatnonzero(months))
-        fitted = call(strategy, "fit", strategy.fit, block)
-        for row in job.test:
-            if (assets := np.flatnonzero(sample.forecastable[row])).size:
-                month = sample.month(row, assets)
-                found = call_forecast(strategy, "forecast", month, fitted, n_latent=job.n_latent)
-                forecasts.put(row, assets, found)
+        fitted = call(
+            strategy, "fit", strategy.fit, reader.window(job.train, np.flatnonzero(months))
+        )
+        for row, assets, month in reader.months(job.test):
+            found = call_forecast(strategy, "forecast", month, fitted, n_latent=job.n_latent)
+            forecasts.put(row, assets, found)
     status = np.where(months > 0, Status.KEPT, Status.TOO_SHORT).astype(np.int8)
     record = Record(storable(fitted), status, months, seconds=time.perf_counter() - started)
     return record, forecasts

@@ -1,12 +1,13 @@
 """Some assets' forecasts over some months, and how a forecaster makes them from stored fits."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
 
+from twopass.compute.memory import ProcessCache
 from twopass.contract.status import is_kept
-from twopass.contract.strategies import Arrays
+from twopass.contract.strategies import Arrays, PerAssetStrategy
 from twopass.engine.planning.jobs import Combination, Forecaster, Job
 from twopass.engine.sample import Sample, rows_of
 from twopass.plugins.calls import (
@@ -16,7 +17,9 @@ from twopass.plugins.calls import (
     call_for_arrays,
     call_forecast,
 )
-from twopass.run_folder.fit_store import Fits
+from twopass.run_folder.fit_store import Fits, Record, ZarrFits
+
+_records: ProcessCache[Record] = ProcessCache(most_bytes=2**26)
 
 
 @dataclass(frozen=True)
@@ -74,6 +77,7 @@ class BlockForecaster:
         self._sample = sample
         self._fits = fits
         self._block = block
+        self._place = fits.location if isinstance(fits, ZarrFits) else None
         self._made: dict[tuple[str, range], Forecasts | Failure] = {}
 
     def forecasts(self, forecaster: Forecaster, rows: range) -> Forecasts | Failure:
@@ -87,7 +91,9 @@ class BlockForecaster:
 
     def largest_term(self, forecaster: Forecaster, row: int, asset: int) -> Term:
         """The term that weighs most in one forecast. It has no name if the strategy gives none."""
-        if not (isinstance(forecaster, Job) and forecaster.is_per_asset):
+        if not isinstance(forecaster, Job) or forecaster.stores_forecasts:
+            return Term()
+        if not isinstance(forecaster.plugin.strategy, PerAssetStrategy):
             return Term()
         assets = np.array([asset])
         shared, fitted = self._fit_of(forecaster)
@@ -103,13 +109,23 @@ class BlockForecaster:
         if isinstance(forecaster, Combination):
             return self._combine(forecaster, made)
         assert isinstance(forecaster, Job)
-        if forecaster.is_per_asset:
+        if forecaster.stores_forecasts:
+            return self._stored(forecaster, made)
+        if isinstance(forecaster.plugin.strategy, PerAssetStrategy):
             return self._per_asset(forecaster, made)
-        return self._stored(forecaster, made)
+        return self._from_shared_arrays(forecaster, made)
 
     def _fit_of(self, job: Job) -> tuple[Arrays, Arrays]:
         """The fit's shared arrays, and this block's arrays, of which there may be none."""
-        record = self._fits.read_record(job.key)
+        if (record := _records.get(place := (self._place, job.key))) is None:
+            record = self._fits.read_record(job.key)
+            # Every block needs it, and none needs its arrays over all assets.
+            record = replace(record, status=np.zeros(0), months=np.zeros(0))
+            if self._place is not None:
+                _records.offer(place, record, sum(own.nbytes for own in record.shared.values()))
+        record = replace(record, shared=dict(record.shared))  # a strategy might add to it
+        if job.grain is not None:
+            return record.shared, {"status": np.zeros(len(self._sample.assets), dtype=np.int8)}
         if self._block not in record.blocks:
             return record.shared, {}
         return record.shared, self._fits.read_fitted(job.key, job.assets_key, record, self._block)
@@ -130,6 +146,17 @@ class BlockForecaster:
                     own = rows_of(fitted, assets)
                 if assets.size:
                     arguments = self._sample.month(row, assets), own, shared
+                    found = call_forecast(strategy, "forecast", *arguments, n_latent=job.n_latent)
+                    made.put(row, assets, found)
+        return made
+
+    def _from_shared_arrays(self, job: Job, made: Forecasts) -> Forecasts:
+        """The forecasts of a pooled strategy that was fitted from shared sums."""
+        shared, _ = self._fit_of(job)
+        with job.plugin.running() as strategy:
+            for row in made.rows:
+                if (assets := np.flatnonzero(self._sample.forecastable[row])).size:
+                    arguments = self._sample.month(row, assets), shared
                     found = call_forecast(strategy, "forecast", *arguments, n_latent=job.n_latent)
                     made.put(row, assets, found)
         return made

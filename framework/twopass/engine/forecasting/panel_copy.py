@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 from twopass.compute.runner import Runner
-from twopass.engine.blocks import BlockedPanel, BlockSource, load
+from twopass.engine.blocks import BlockedPanel, BlockSource, characteristic_of, sample_of
 from twopass.run_folder.chunks import write_chunk, write_metadata
 from twopass.run_folder.forecasts import MONTHS_IN_CHUNK
 from twopass.storage import Location, is_zarr_file, writing
@@ -75,6 +75,7 @@ def _copy_block(
     names: list[str],
     splits: Sequence[tuple[Location, range]],
 ) -> None:
-    values = load(block)["characteristics"].sel(characteristic=names).values
+    sample = sample_of(block, keep=False)
+    values = np.dstack([characteristic_of(sample, name) for name in names])
     for group, rows in splits:
         write_months(group / "characteristics", (), index, values[rows], chunk_size)

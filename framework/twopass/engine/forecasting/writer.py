@@ -63,7 +63,7 @@ def write_forecasts(driver: Driver, location: Location) -> WrittenForecasts:
 
 def _historical_mean(driver: Driver, cell: Cell) -> np.ndarray:
     """The benchmark's forecast for each test month: the training mean of the monthly means."""
-    monthly = pd.Series(driver.checked.mean_returns[cell.variables])
+    monthly = pd.Series(driver.checked.coverage[cell.variables].mean_returns)
     means = [monthly.iloc[refit.train.start : refit.train.stop].mean() for refit in cell.refits]
     return np.repeat(means, [len(refit.test) for refit in cell.refits])
 

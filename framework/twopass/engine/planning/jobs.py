@@ -4,6 +4,7 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 
 from twopass.contract.data import Variables
+from twopass.contract.sums import Grain
 from twopass.plugins.plugin import Plugin
 
 
@@ -31,7 +32,9 @@ class Job(_Forecaster):
     Attributes:
         train: The panel's rows that it trains on.
         assets_key: The key of its first pass, which jobs with the same first pass share.
-        test: The rows that a fit which is not per asset forecasts at once, and stores.
+        test: The rows that it forecasts at once and stores, if it is pooled or outside.
+        is_per_asset: Whether it is fitted block by block.
+        grain: That of the shared sums from which it is fitted, if it is.
         diagnoses: The key of the finished fit whose diagnostic rounds this job runs, if any.
     """
 
@@ -39,7 +42,13 @@ class Job(_Forecaster):
     assets_key: str
     test: range
     is_per_asset: bool
+    grain: Grain | None = None
     diagnoses: str = ""
+
+    @property
+    def stores_forecasts(self) -> bool:
+        """Whether its fit makes the forecasts, which the others make later from stored arrays."""
+        return not self.is_per_asset and self.grain is None
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

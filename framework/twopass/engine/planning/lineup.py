@@ -5,7 +5,14 @@ from dataclasses import dataclass
 from typing import Any
 
 from twopass.contract.data import Variables
-from twopass.contract.strategies import DerivedStrategy, Strategy, TuningStrategy
+from twopass.contract.strategies import (
+    DerivedStrategy,
+    PerAssetStrategy,
+    PooledStrategy,
+    Strategy,
+    TuningStrategy,
+)
+from twopass.contract.sums import Grain, SharedSums
 from twopass.contract.tables import FitTable
 from twopass.errors import SettingsError, StrategyError, suggest
 from twopass.plugins.calls import call
@@ -21,6 +28,7 @@ class Entry:
         n_latent: Its number of latent factors under each model.
         tables: The tables that it offers.
         advice: What it advises if its forecasts are wild.
+        grain: That of its shared sums, if it is to be fitted from them.
         sources: The strategies that it combines.
         candidates: The strategies that it chooses among.
     """
@@ -30,6 +38,7 @@ class Entry:
     n_latent: Mapping[Variables, int]
     tables: tuple[FitTable, ...]
     advice: str
+    grain: Grain | None
     sources: tuple["Entry", ...]
     candidates: tuple["Entry", ...]
 
@@ -116,6 +125,7 @@ class _Lineup:
             }
             tables = tuple(call(running, "offered_tables", lambda: list(running.offered_tables())))
             advice = call(running, "advice_on_wild_forecasts", running.advice_on_wild_forecasts)
+            grain = _grain_of_sums(running)
         if not all(isinstance(table, FitTable) for table in tables):
             raise StrategyError(f"{plugin.label}.offered_tables must return FitTable objects.")
         sources = tuple(
@@ -125,7 +135,7 @@ class _Lineup:
         if candidates:
             n_latent = {m: max(c.n_latent[m] for c in candidates) for m in self._models}
             _check_loss(name, strategy, n_latent)
-        return Entry(name, plugin, n_latent, tables, str(advice), sources, candidates)
+        return Entry(name, plugin, n_latent, tables, str(advice), grain, sources, candidates)
 
     def _sources(self, name: str, strategy: Strategy, above: tuple[str, ...]) -> Sequence[str]:
         if not isinstance(strategy, DerivedStrategy):
@@ -146,6 +156,28 @@ class _Lineup:
                     f"{suggest(source, self._strategies)}"
                 )
         return sources
+
+
+def _grain_of_sums(strategy: Strategy) -> Grain | None:
+    """The grain of a strategy's shared sums; None unless they certainly stand for its fit."""
+    if (declared := call(strategy, "shared_sums", strategy.shared_sums)) is None:
+        return None
+    if not isinstance(declared, SharedSums):
+        raise StrategyError(
+            f"{type(strategy).__name__}.shared_sums must return twopass.SharedSums."
+        )
+    if isinstance(strategy, PerAssetStrategy) and not strategy.min_months:
+        replaced = {"fit", "rounds", "diagnostic_rounds", "can_forecast"}
+    elif isinstance(strategy, PooledStrategy):
+        replaced = {"fit", "forecast"}
+    else:  # which assets have min_months depends on the window
+        return None
+    for cls in type(strategy).__mro__:
+        if "shared_sums" in vars(cls):
+            break
+        if replaced & vars(cls).keys():
+            return None
+    return declared.grain
 
 
 def _candidates(name: str, strategy: Strategy) -> list[tuple[str, Strategy]]:

@@ -174,6 +174,17 @@ class _Builder:
 
     def _job(self, entry: Entry, refit: Refit, fields: dict[str, Any]) -> Job:
         plugin = entry.plugin
+        if entry.grain is not None:
+            key = self._key_of(entry, refit.train)
+            return Job(
+                **fields,
+                key=key,
+                train=refit.train,
+                assets_key=key,
+                test=range(0),
+                is_per_asset=False,
+                grain=entry.grain,
+            )
         if isinstance(plugin.strategy, PerAssetStrategy):
             key = self._key_of(entry, refit.train)
             assets_key = _key(self._data, plugin.first_pass_digest, refit.train)
