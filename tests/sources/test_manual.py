@@ -13,7 +13,7 @@ from twopass.settings import read_toml
 from twopass.sources import TEMPLATE_KINDS, recipe_template
 from twopass.sources.readers.kinds import READERS
 from twopass.sources.readers.source import Kind, Source
-from twopass.sources.recipe.keys import PanelFactor, Ranks, Recipe, Returns
+from twopass.sources.recipe.keys import Columns, PanelFactor, Ranks, Recipe, Returns
 from twopass.sources.recipe.transforms import TRANSFORMS
 
 ROOT = RECIPES.parents[1]
@@ -24,7 +24,9 @@ GUIDE = (ROOT / "README_data.md").read_text(encoding="utf-8")
 def test_the_reference_names_every_key_kind_and_transform():
     assert set(READERS) == set(typing.get_args(Kind))
     keys = [
-        key for model in (Recipe, Returns, Ranks, Source, PanelFactor) for key in model.model_fields
+        key
+        for model in (Recipe, Returns, Ranks, Columns, Source, PanelFactor)
+        for key in model.model_fields
     ]
     names = [*keys, *READERS, *TEMPLATE_KINDS, *TRANSFORMS]
     assert [name for name in names if not re.search(f"`{name}[`(]", REFERENCE)] == []

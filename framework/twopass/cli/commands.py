@@ -76,7 +76,7 @@ def _import(
         return
     if recipe is None or out is None:
         raise SettingsError("Give a recipe and --out STORE, or --template KIND.")
-    twopass.import_panel(
+    panel = twopass.import_panel(
         recipe,
         out,
         data_dir=data_dir,
@@ -84,7 +84,10 @@ def _import(
         refresh=refresh,
         progress=not output.quiet,
     )
-    print(twopass.describe_panel(out))
+    # Imported here, so that the other commands start without it.
+    from twopass.workflows.info import describe_import
+
+    print(describe_import(panel))
 
 
 @command("info", "us.zarr")

@@ -3,6 +3,7 @@
 import json
 import math
 from collections.abc import Mapping
+from concurrent.futures import Future, ThreadPoolExecutor
 from datetime import UTC, datetime
 from numbers import Integral
 from typing import Any, NamedTuple
@@ -31,6 +32,7 @@ from twopass.version import __version__
 
 PANEL_FORMAT = 1
 CHUNK_SIZE = 256
+_LARGEST_BLOCK_BYTES = 160_000_000
 
 # The arrays that a panel store may have: variables and their labels. All else is the user's.
 _ARRAYS = frozenset(VARIABLES).union(*VARIABLES.values())
@@ -74,13 +76,20 @@ def save_panel(
     with (
         replacing(target, _ARRAYS, lambda: check_writable(target, overwrite=overwrite)) as place,
         progress_bar("Writing", len(blocks), show=progress) as advance,
+        ThreadPoolExecutor(1) as encoder,
     ):
         counts = ReturnCounts()
+        # One block is compressed while the next is worked out. Only this thread writes.
+        encoded: list[Future[dict[str, bytes]]] = []
         for number, assets in enumerate(blocks):
             block = panel.isel(asset=assets).compute()
             counts += check_block(block)
-            place.write_files(_chunk_files(block, number, assets_in_chunk))
-            advance(1)
+            encoded.append(encoder.submit(_chunk_files, block, number, assets_in_chunk))
+            if len(encoded) > 1:
+                place.write_files(encoded.pop(0).result())
+                advance(1)
+        place.write_files(encoded.pop().result())
+        advance(1)
         counts.check()
         place.write_files(common)
 
@@ -147,6 +156,18 @@ def asset_slices(n_assets: int, chunk_size: int) -> list[slice]:
         raise SettingsError(f"chunk_size must be a positive whole number, not {chunk_size!r}.")
     size = int(chunk_size)
     return [slice(start, min(start + size, n_assets)) for start in range(0, n_assets, size)]
+
+
+def chunk_size_for(n_months: int, values_per_month: int) -> int:
+    """Return the usual number of assets in a chunk, halved until a dense block is at most 160 MB.
+
+    `values_per_month` counts an asset's characteristics and its other variables.
+    """
+    bytes_per_asset = n_months * values_per_month * np.dtype(np.float64).itemsize
+    size = CHUNK_SIZE
+    while size > 1 and size * bytes_per_asset > _LARGEST_BLOCK_BYTES:
+        size //= 2
+    return size
 
 
 def _common_files(panel: xr.Dataset, chunk_size: int) -> dict[str, bytes]:

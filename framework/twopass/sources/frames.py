@@ -52,6 +52,7 @@ def panel_from_frames(
     returns: str = "ret",
     risk_free: str | float | Frame | None = None,
     characteristics: Sequence[str] | Mapping[str, str | Frame] = (),
+    columns: Mapping[str, Sequence[str]] | None = None,
     market_cap: str | Frame | None = None,
     category: str | Frame | Mapping[Any, Any] | None = None,
     screens: Sequence[str] | Mapping[str, str] = (),
@@ -59,7 +60,7 @@ def panel_from_frames(
     panel_factors: Mapping[str, Mapping[str, Any]] | None = None,
     instruments: Frame | None = None,
     instrument_lag: int | None = None,
-    ranks: Mapping[str, str] | None = None,
+    ranks: Mapping[str, str | int] | None = None,
     listed: str = "month-before",
     start: Month | None = None,
     end: Month | None = None,
@@ -92,6 +93,8 @@ def panel_from_frames(
         risk_free: A column of `factors`, which then is no factor, a series or a number; a
             rate a month.
         characteristics: Columns of `assets`; or, by name, formulas or wide frames.
+        columns: More characteristics from a long `assets`, with the keys of a recipe's
+            `[columns]`: `{"take": ["*"], "skip": ["price"]}`.
         market_cap: A column, a formula or a wide frame.
         category: A group such as the industry, in text or numbers: a column, a formula or a wide
             frame, which are lagged by `lag`; or a series or dict with one value for each asset.
@@ -102,7 +105,7 @@ def panel_from_frames(
             `[panel_factors]`: `{"market": {}, "reversal": {"sort": "ret", "long": "low"}}`.
         instruments: A column for each instrument.
         instrument_lag: As `lag`, and required with `instruments`.
-        ranks: The keys `scale`, `among` and `ties` of a recipe's `[ranks]`.
+        ranks: The keys `scale`, `among`, `ties`, `fill` and `min_known` of a recipe's `[ranks]`.
         listed: "month-before": an asset needs a row in t-1 to be eligible in t. Or "always".
         start: The first month, as YYYY-MM or a date. By default the first that all frames cover.
         end: The last month with returns. A row for the month after it follows, to be forecast.
@@ -186,6 +189,7 @@ def panel_from_frames(
         "factors": [f"factors.{name}" for name in common.factors],
         "panel_factors": dict(panel_factors or {}),
         "screens": dict(screens) if isinstance(screens, Mapping) else list(screens),
+        "columns": {} if columns is None else columns,
         "listed": listed,
         "ranks": dict(ranks or {}),
     }

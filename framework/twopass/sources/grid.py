@@ -56,6 +56,10 @@ class Grid:
         """Return the number of the asset that a cell belongs to."""
         return int(np.searchsorted(self.starts, cell, side="right")) - 1
 
+    def assets_at(self, cells: np.ndarray) -> np.ndarray:
+        """Return the number of the asset that each cell belongs to."""
+        return np.searchsorted(self.starts, cells, side="right") - 1
+
     def locate(self, assets: np.ndarray, months: np.ndarray) -> Placement:
         """Find the cell of each pair of an asset and a month. Asset -1 has none."""
         ages = months - self.first[assets]
@@ -72,11 +76,11 @@ class Grid:
 
     @cached_property
     def _by_month(self) -> list[np.ndarray]:
-        order = np.argsort(self.months, stable=True).astype(np.int32)
+        order = np.argsort(self.months, stable=True)
         return np.split(order, np.flatnonzero(np.diff(self.months[order])) + 1)
 
     def cross_sections(self, chosen: np.ndarray) -> Iterator[CrossSection]:
         """Yield the cross-section of each month that has `chosen` cells."""
         for cells in self._by_month:
-            if (members := cells[chosen[cells]]).size:
+            if (members := cells[chosen.take(cells)]).size:
                 yield CrossSection(cells, members)

@@ -44,7 +44,8 @@ def import_panel(
     """
     check_writable(Location.of(out), overwrite=overwrite)
     panel = build_panel(recipe, data_dir=data_dir, refresh=refresh, progress=progress)
-    save_panel(panel, out, overwrite=overwrite, progress=progress)
+    chunk_size = panel["returns"].chunksizes["asset"][0]
+    save_panel(panel, out, chunk_size=chunk_size, overwrite=overwrite, progress=progress)
     return open_panel(out)
 
 

@@ -1,6 +1,7 @@
 """A panel in a few lines."""
 
 import numpy as np
+import xarray as xr
 
 from twopass.compute.runner import Runner
 from twopass.engine.blocks import BlockedPanel, PanelLike, forget_blocks
@@ -8,9 +9,11 @@ from twopass.engine.panel_check import check_panel
 from twopass.engine.planning.splits import Model, variables_of
 from twopass.panel.schema import complete_months, months_of
 from twopass.sources import format_audit
+from twopass.sources.wording import first_few
 from twopass.text import Text
 
 _LABELS_SHOWN = 12
+_NAMES_SHOWN = 20
 
 
 def describe_panel(panel: PanelLike) -> str:
@@ -21,31 +24,55 @@ def describe_panel(panel: PanelLike) -> str:
     """
     blocks = BlockedPanel(panel)
     data = blocks.panel
-    attrs = data.attrs
     variables = variables_of(Model(), data, "all")
     try:
         found = check_panel(blocks, [variables], Runner())
     finally:
         forget_blocks()
-    months = months_of(data)
     known = complete_months(data)
     observed = found.n_observed[variables][: max(known, 1)]
+    least, most, median = np.percentile(observed, [0, 100, 50])
+    a_month = {"min": least, "max": most, "median": median}
+    return _description(data, known, blocks.slices[0].stop, a_month, found.fingerprint)
+
+
+def describe_import(panel: xr.Dataset) -> str:
+    """Describe the panel that `import_panel` has just checked and written, without reading it.
+
+    Only the fingerprint would need the values, and is left out.
+    """
+    audit = panel.attrs["audit"]
+    known = panel.sizes["time"] - 1 if audit["forecast_month"] else panel.sizes["time"]
+    chunk_size = panel["returns"].chunksizes["asset"][0]
+    return _description(panel, known, chunk_size, audit["assets_a_month"]["observed"], None)
+
+
+def _description(
+    data: xr.Dataset,
+    known: int,
+    chunk_size: int,
+    observed: dict[str, float],
+    fingerprint: str | None,
+) -> str:
+    """Return the lines on a panel with `known` past months, and `observed` assets a month."""
+    attrs = data.attrs
+    months = months_of(data)
+    variables = variables_of(Model(), data, "all")
     optional = [name for name in ("eligible", "market_cap", "risk_free") if name in data]
     facts = {
         "Title": attrs.get("title"),
         "Simulated": "yes" if attrs.get("simulated") else None,
         "Months": f"{known:,}, {months[0]} to {months[known - 1]}",
         "To forecast": str(months[-1]) if known < len(months) else None,
-        "Assets": f"{data.sizes['asset']:,}, in blocks of {blocks.slices[0].stop}",
-        "Observed a month": "{:,.0f} to {:,.0f}, median {:,.0f}".format(
-            *np.percentile(observed, [0, 100, 50])
-        ),
+        "Assets": f"{data.sizes['asset']:,}, in blocks of {chunk_size}",
+        "Observed a month": "{min:,.0f} to {max:,.0f}, median {median:,.0f}".format(**observed),
         **{
-            kind.capitalize(): ", ".join(names) or "none" for kind, names in vars(variables).items()
+            kind.capitalize(): first_few(names, _NAMES_SHOWN, ", ") or "none"
+            for kind, names in vars(variables).items()
         },
         "Categories": _categories(data["category"].attrs["labels"]) if "category" in data else None,
         "Also": ", ".join(optional),
-        "Fingerprint": found.fingerprint,
+        "Fingerprint": fingerprint,
         "Format": attrs.get("twopass_format"),
         "Caveat": attrs.get("caveat"),
     }

@@ -4,6 +4,7 @@ from collections.abc import Iterator, Mapping
 
 import numpy as np
 
+from twopass.sources.build.ranks import RankedValues
 from twopass.sources.files.dates import month_text
 from twopass.sources.readers.rows import Rows
 from twopass.sources.recipe.definitions import Definitions
@@ -22,6 +23,7 @@ _HIGHEST_CORRELATION = 0.25
 # A correlation is judged on this many pairs of a characteristic and a return.
 _FEWEST_PAIRS = 500
 _MOST_PAIRS = 200_000
+_MOST_NOTES = 5
 
 
 def codes_among_predictors(definitions: Definitions, source: str, rows: Rows) -> Iterator[str]:
@@ -33,8 +35,8 @@ def codes_among_predictors(definitions: Definitions, source: str, rows: Rows) ->
             continue
         written = reader.as_written(column, rows.values[column])
         # Only these can be a code or near one, and there are usually few of them.
-        low = written[written < -30]
-        high = written[written > 500]
+        low = written[written < -30].astype(np.float64)
+        high = written[written > 500].astype(np.float64)
         for code in _CODES:
             values = low if code < 0 else high
             # Stata keeps -99.99 in single precision.
@@ -83,21 +85,27 @@ def high_rate(risk_free: np.ndarray) -> Iterator[str]:
 
 
 def signs_of_look_ahead(
-    characteristics: Mapping[str, np.ndarray], returns: np.ndarray
+    characteristics: Mapping[str, RankedValues], returns: np.ndarray
 ) -> Iterator[str]:
-    """Yield a note on each characteristic that seems to know its own month's return."""
+    """Yield a note on each of the first characteristics that seem to know their month's return."""
     cells = np.flatnonzero(~np.isnan(returns))
     cells = cells[:: len(cells) // _MOST_PAIRS + 1]
-    for name, values in characteristics.items():
-        known = cells[~np.isnan(values[cells])]
-        if len(known) >= _FEWEST_PAIRS:
-            outcome = np.clip(returns[known], -_LARGEST_RETURN, _LARGEST_RETURN)
-            correlation = np.corrcoef(values[known], outcome)[0, 1]
+    outcomes = np.clip(returns[cells], -_LARGEST_RETURN, _LARGEST_RETURN)
+    suspects = {}
+    for name, ranked in characteristics.items():
+        values = ranked[cells]
+        known = ~np.isnan(values)
+        if known.sum() >= _FEWEST_PAIRS:
+            correlation = np.corrcoef(values[known], outcomes[known])[0, 1]
             if abs(correlation) > _HIGHEST_CORRELATION:
-                yield (
-                    f"Check the lag of {name}: its correlation with the return that it should "
-                    f"only predict is {correlation:.2f}."
-                )
+                suspects[name] = correlation
+    for name in list(suspects)[:_MOST_NOTES]:
+        yield (
+            f"Check the lag of {name}: its correlation with the return that it should "
+            f"only predict is {suspects[name]:.2f}."
+        )
+    if others := list(suspects)[_MOST_NOTES:]:
+        yield f"Check also the lags of {first_few(others, 10, ', ')}."
 
 
 def months_without_returns(months: np.ndarray, start: int, end: int) -> Iterator[str]:

@@ -10,6 +10,7 @@ from twopass.sources.grid import Grid
 from twopass.sources.readers.rows import Rows
 from twopass.sources.recipe.definitions import Definitions
 from twopass.sources.recipe.keys import Recipe
+from twopass.sources.recipe.patterns import Selection
 
 CUT_BY_SIZE = "cut by size"
 # The audit counts the returns beyond these bounds.
@@ -33,6 +34,11 @@ def source_entry(definitions: Definitions, name: str, rows: Rows) -> dict[str, A
             "With lag 0, an asset that the file omits in month t is not ranked in t. "
             "A lag of 1 avoids that, with values a month older."
         )
+        if definitions.recipe.ranks.fill != "none":
+            notes.append(
+                "If other sources give such an asset enough values to be filled, its gaps show "
+                "that it has no row in t. A lag of 1 avoids that too."
+            )
     for column, values in rows.values.items():
         if column.texts and not (values == 1).any():
             notes.append(f"The column {column.name} is never {' or '.join(column.texts)}.")
@@ -51,6 +57,14 @@ def source_entry(definitions: Definitions, name: str, rows: Rows) -> dict[str, A
         "shift": reader.source.shift,
         "notes": notes,
     } | reader.details
+
+
+def columns_entry(selection: Selection) -> dict[str, Any]:
+    """Return the audit's entry for the patterns: what they took, and by reason what they left."""
+    passed_over: dict[str, list[str]] = {}
+    for column, reason in selection.passed_over.items():
+        passed_over.setdefault(reason, []).append(column.name)
+    return {"taken": list(selection.taken), "passed_over": passed_over}
 
 
 def returns_entry(

@@ -1,6 +1,6 @@
 """An import's audit as plain text. Stores of earlier releases lack some of its entries."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import xarray as xr
@@ -9,6 +9,7 @@ from twopass.sources.audit.record import HIGH_RETURN, LOW_RETURN
 from twopass.sources.wording import counted, first_few
 
 _MOST_LISTED = 10
+_MOST_NAMES = 20
 # Details stand below the text of a line that `_count` made.
 _INDENT = " " * 16
 
@@ -23,6 +24,10 @@ def _count(number: int, what: str) -> str:
     return f"  {number:>12,}  {what}"
 
 
+def _names(names: Sequence[str]) -> str:
+    return first_few(names, _MOST_NAMES, ", ")
+
+
 def _lines(audit: dict[str, Any]) -> Iterator[str]:
     awaiting = f", and {audit['forecast_month']} to forecast" if audit["forecast_month"] else ""
     yield f"Imported {audit['assets']:,} assets, {audit['start']} to {audit['end']}{awaiting}."
@@ -31,8 +36,12 @@ def _lines(audit: dict[str, Any]) -> Iterator[str]:
         yield from _source_lines(name, source)
     yield from _returns_lines(audit["returns"])
     yield from _asset_lines(audit)
+    if "columns" in audit:
+        yield from _column_lines(audit["columns"])
     if audit["coverage"]:
         yield from _coverage_lines(audit["coverage"], audit["ranks"])
+    if "filled" in audit:
+        yield from _filled_lines(audit["filled"], audit["ranks"]["min_known"])
     if "category" in audit:
         yield "\nCategory"
         yield _count(audit["category"]["labels"], "labels")
@@ -78,7 +87,32 @@ def _coverage_lines(coverage: dict[str, float], ranks: dict[str, str]) -> Iterat
     else:
         how = f"ranks {ranks['scale']}, among {ranks['among']}"
     yield f"\nCoverage of eligible asset-months ({how})"
-    yield from (f"  {share:>12.1%}  {name}" for name, share in coverage.items())
+    shown = list(coverage)
+    if len(coverage) > _MOST_NAMES:
+        shown = sorted(coverage, key=lambda name: coverage[name])[:_MOST_LISTED]
+    yield from (f"  {coverage[name]:>12.1%}  {name}" for name in shown)
+    if others := [share for name, share in coverage.items() if name not in shown]:
+        yield (
+            f"  {min(others):>12.1%}  or more: the other {len(others):,}, which are in "
+            "panel.attrs['audit']['coverage']"
+        )
+
+
+def _column_lines(columns: dict[str, Any]) -> Iterator[str]:
+    yield "\nColumns that the patterns match"
+    yield _count(len(columns["taken"]), f"taken: {_names(columns['taken'])}")
+    for reason, names in columns["passed_over"].items():
+        yield _count(len(names), f"passed over, as {reason}: {_names(names)}")
+    if max(map(len, [columns["taken"], *columns["passed_over"].values()])) > _MOST_NAMES:
+        yield f"{_INDENT}All are in panel.attrs['audit']['columns']."
+
+
+def _filled_lines(filled: dict[str, int], min_known: int) -> Iterator[str]:
+    yield "\nGaps filled with the middle rank"
+    yield _count(filled["values"], f"values, in {counted(filled['asset_months'], 'asset-month')}")
+    if filled["too_few_known"]:
+        what = f"asset-months left unfilled, with fewer than {counted(min_known, 'known value')}"
+        yield _count(filled["too_few_known"], what)
 
 
 def _source_lines(name: str, source: dict[str, Any]) -> Iterator[str]:
@@ -95,16 +129,16 @@ def _source_lines(name: str, source: dict[str, Any]) -> Iterator[str]:
     for lag in sorted(set(source["lags"].values())):
         meaning = "" if lag else " (lagged already in the file)"
         columns = [column for column, its_lag in source["lags"].items() if its_lag == lag]
-        yield f"  Lag {lag}{meaning}: {', '.join(columns)}"
+        yield f"  Lag {lag}{meaning}: {_names(columns)}"
     rules = source.get("monthly", {})
     for rule in dict.fromkeys(rules.values()):
         columns = [column for column, its_rule in rules.items() if its_rule == rule]
-        yield f"  Made monthly by {rule}: {', '.join(columns)}"
+        yield f"  Made monthly by {rule}: {_names(columns)}"
     if shift := source.get("shift"):
         direction = "later" if shift > 0 else "earlier"
         yield f"  Moved {counted(abs(shift), 'month')} {direction}, as the recipe asks"
     if source["percent"]:
-        yield f"  Read as percent: {', '.join(source['percent'])}"
+        yield f"  Read as percent: {_names(source['percent'])}"
     yield from (f"  {note}" for note in source["notes"])
     yield from _suspect_lines(name, source.get("suspect_prices", {"count": 0}))
 

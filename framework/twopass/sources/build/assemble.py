@@ -9,22 +9,26 @@ import xarray as xr
 from twopass.errors import DataError, SettingsError
 from twopass.panel.categories import encode
 from twopass.panel.schema import conform
+from twopass.panel.store import chunk_size_for
 from twopass.progress import Advance, progress_bar
 from twopass.sources.audit import checks, plausibility
 from twopass.sources.audit import record as audit
 from twopass.sources.audit.timing import check_timing
+from twopass.sources.build.characteristics import Characteristics
 from twopass.sources.build.dense import lazy_cube
 from twopass.sources.build.evaluate import Evaluator
 from twopass.sources.build.listing import Listing, listed_cells, make_grid
 from twopass.sources.build.panel_factors import audit_entry, first_month_with_all, form_portfolios
-from twopass.sources.build.ranks import rank_in_place
+from twopass.sources.build.ranks import RankedValues
 from twopass.sources.build.reading import align_assets, read_sources
 from twopass.sources.build.series import CommonSeries
+from twopass.sources.build.unfit_columns import reason_by_values
 from twopass.sources.files.dates import month_text
 from twopass.sources.readers.identifiers import notes_on_identifiers
 from twopass.sources.readers.rows import Column, Rows
 from twopass.sources.recipe.definitions import Definitions
 from twopass.sources.recipe.formulas import Formula, columns_of
+from twopass.sources.recipe.patterns import TEXT
 
 
 def assemble(definitions: Definitions, *, progress: bool = False) -> xr.Dataset:
@@ -44,21 +48,6 @@ class _Screened:
 
     eligible: np.ndarray
     failed: dict[str, np.ndarray]
-
-
-@dataclass(frozen=True)
-class _Characteristics:
-    """The characteristics on the grid.
-
-    Attributes:
-        ranked: Each one's values, as the panel stores them.
-        coverage: The share of eligible asset-months in which each is known.
-        complete: The eligible cells in which all are known.
-    """
-
-    ranked: dict[str, np.ndarray]
-    coverage: dict[str, float]
-    complete: np.ndarray
 
 
 class _Assembly:
@@ -115,7 +104,7 @@ class _Assembly:
             known = ~np.isnan(by_asset["category"][eligible & self.is_past])
             record["category"] = {"labels": len(categories), "coverage": float(known.mean())}
         advance(1)
-        characteristics = self._characteristics(eligible, listing, advance)
+        characteristics = self._characteristics(eligible, listing, returns, advance)
 
         lacking = self._lacking_for_a_forecast(eligible, characteristics.ranked)
         if lacking:
@@ -137,6 +126,12 @@ class _Assembly:
 
         record["timing"] = self._check_timing(returns)
         self._note_implausible_values(returns, characteristics.ranked)
+        if definitions.selection.taken:
+            record["columns"] = audit.columns_entry(definitions.selection)
+        if self.recipe.ranks.fill == "middle":
+            in_months = self.in_panel & (self.grid.months <= last_month)
+            self.notes += characteristics.notes_on_empty_months(in_months)
+            record["filled"] = characteristics.fill_gaps(in_months)
         observed = characteristics.complete & ~np.isnan(returns)
         if not observed.any():
             self.notes.append("No eligible asset has a return and every characteristic at once.")
@@ -268,27 +263,41 @@ class _Assembly:
         return encode(values)
 
     def _characteristics(
-        self, eligible: np.ndarray, listing: Listing, advance: Advance
-    ) -> _Characteristics:
+        self, eligible: np.ndarray, listing: Listing, returns: np.ndarray, advance: Advance
+    ) -> Characteristics:
         """Work out each characteristic, and rank it within each month."""
-        by_name = {}
-        coverage = {}
-        complete = eligible.copy()
+        selection = self.definitions.selection
+        characteristics = Characteristics(self.grid, self.recipe.ranks, eligible, self.is_past)
         counted = eligible & self.is_past
         for name, formula in self.definitions.characteristics.items():
-            by_name[name] = self.evaluator.predictor(formula, eligible)
-            known = ~np.isnan(by_name[name])
-            coverage[name] = float((known & counted).sum() / counted.sum())
-            if not coverage[name]:
+            values = self.evaluator.predictor(formula, eligible)
+            known = counted & ~np.isnan(values)
+            if name in selection.taken and (reason := self._unfit(name, values, known, returns)):
+                selection.pass_over(name, reason)
+            elif known.any():
+                characteristics.add(name, values)
+            else:
                 raise self._never_known(name, formula)
-            complete &= known
             advance(0.5)
-        choices = {"eligible": eligible, "complete": complete, "all": listing.recent}
-        among = choices[self.recipe.ranks.among] & self.in_panel
-        for values in by_name.values():
-            rank_in_place(values, among, self.grid, self.recipe.ranks)
-            advance(0.5)
-        return _Characteristics(by_name, coverage, complete)
+        selection.refuse_if_empty()
+        for column in selection.passed_over.keys() & self.definitions.only_matched:
+            del self.sources[column.source]["lags"][column.name]
+        choices = {
+            "eligible": eligible,
+            "complete": characteristics.complete,
+            "all": listing.recent,
+        }
+        characteristics.rank(choices[self.recipe.ranks.among] & self.in_panel, advance)
+        return characteristics
+
+    def _unfit(
+        self, name: str, values: np.ndarray, known: np.ndarray, returns: np.ndarray
+    ) -> str | None:
+        """Return why a column that a pattern took is no characteristic, or None if it is one."""
+        column = self.definitions.selection.taken[name]
+        if column.name in self.definitions.readers[column.source].ledger.text_columns:
+            return TEXT
+        return reason_by_values(values, known, returns, self.grid)
 
     def _never_known(self, name: str, formula: Formula) -> DataError:
         """Return the error for a characteristic without values, with its sources' months."""
@@ -303,7 +312,7 @@ class _Assembly:
         )
 
     def _lacking_for_a_forecast(
-        self, eligible: np.ndarray, characteristics: dict[str, np.ndarray]
+        self, eligible: np.ndarray, characteristics: dict[str, RankedValues]
     ) -> list[str]:
         """List what the month after `end` would need for it to be forecast."""
         cells = eligible & self.in_panel & ~self.is_past
@@ -334,7 +343,7 @@ class _Assembly:
         return entry
 
     def _note_implausible_values(
-        self, returns: np.ndarray, characteristics: dict[str, np.ndarray]
+        self, returns: np.ndarray, characteristics: dict[str, RankedValues]
     ) -> None:
         series = self.series
         months = self.grid.months[~np.isnan(returns)]
@@ -348,19 +357,20 @@ class _Assembly:
     def _dataset(
         self,
         by_asset: dict[str, np.ndarray],
-        characteristics: dict[str, np.ndarray],
+        characteristics: dict[str, RankedValues],
         assets: np.ndarray,
         last_month: int,
     ) -> xr.Dataset:
         """Lay the values of the chosen `assets` out by time and asset, lazily."""
         n_months = last_month - self.start + 1
         variables = self.series.variables(n_months)
+        chunk_size = chunk_size_for(n_months, len(by_asset) + len(characteristics))
         for name, values in by_asset.items():
-            cube = lazy_cube([values], self.grid, assets, self.start, n_months)
+            cube = lazy_cube([values], self.grid, assets, self.start, n_months, chunk_size)
             variables[name] = ("time", "asset"), cube[:, :, 0]
         if characteristics:
             cube = lazy_cube(
-                list(characteristics.values()), self.grid, assets, self.start, n_months
+                list(characteristics.values()), self.grid, assets, self.start, n_months, chunk_size
             )
             variables["characteristics"] = ("time", "asset", "characteristic"), cube
         coords = {

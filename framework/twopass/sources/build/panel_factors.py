@@ -8,7 +8,7 @@ import numpy as np
 
 from twopass.errors import DataError
 from twopass.sources.build.evaluate import Evaluator
-from twopass.sources.build.ranks import rank_in_place
+from twopass.sources.build.ranks import RankedValues
 from twopass.sources.files.dates import month_text
 from twopass.sources.grid import Grid
 from twopass.sources.recipe.definitions import Definitions
@@ -67,14 +67,15 @@ def _sides(
 
     Ties stay together, and the extremes always count.
     """
-    rank_in_place(values, members, grid, Ranks())
+    has_value = members & ~np.isnan(values)
+    ranked = RankedValues(values, members, grid, Ranks())
     high = np.zeros(grid.size, bool)
     low = np.zeros(grid.size, bool)
     # Centered ranks run from -0.5 to 0.5. An asset right on the cut stays out.
     cut = 0.5 - options.share + 1e-12
-    for month in grid.cross_sections(~np.isnan(values)):
+    for month in grid.cross_sections(has_value):
         cells = month.members
-        ranks = values[cells]
+        ranks = ranked[cells]
         if ranks.min() < ranks.max():
             high[cells] = ranks >= min(cut, ranks.max())
             low[cells] = ranks <= max(-cut, ranks.min())

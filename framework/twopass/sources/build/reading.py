@@ -25,6 +25,7 @@ def read_sources(definitions: Definitions, progress: bool) -> dict[str, Rows]:
         reader.gives_returns = any(
             definitions.main_column(formula).source == name for formula in returns
         )
+        reader.may_be_text = definitions.only_matched
         with progress_bar(f"Reading {name}", 1, show=progress) as advance:
             reader.advance = advance
             rows[name] = reader.read(wanted, outcomes)

@@ -36,6 +36,7 @@ from twopass.sources.files.numbers import (
     count_errors,
     decimal_evidence,
     is_compound,
+    is_mostly_words,
     is_text,
     parse_numbers,
     plain_cells,
@@ -70,6 +71,7 @@ class FieldReader:
         # The day of each text that has been parsed.
         self._days: dict[str, int] = {}
         self._date_columns: list[str] = []
+        self._columns_with_numbers: set[str] = set()
 
     def batches(
         self, fields: Mapping[Any, Field], where: Mapping[str, Sequence[Any]] | None = None
@@ -141,6 +143,8 @@ class FieldReader:
 
     def _convert(self, spec: Field, cells: pa.Array) -> np.ndarray:
         if isinstance(spec, Number):
+            if spec.may_be_text:
+                return self._numbers_unless_text(spec, cells)
             return self._numbers(spec, cells)
         if isinstance(spec, Flag):
             return _flags(cells, spec.texts)
@@ -164,6 +168,21 @@ class FieldReader:
         if fold(text) in words or re.match(SPREADSHEET_ERROR, fold(text)):
             return np.nan
         return float(spec.codes.setdefault(identifier(text), len(spec.codes)))
+
+    def _numbers_unless_text(self, spec: Number, cells: pa.Array) -> np.ndarray:
+        """Read a column that only a pattern asks for. A word among numbers is still an error."""
+        if spec.column not in self.ledger.text_columns:
+            try:
+                values = self._numbers(spec, cells)
+            except BadCell:
+                if spec.column in self._columns_with_numbers or not is_mostly_words(cells):
+                    raise
+                self.ledger.text_columns.add(spec.column)
+            else:
+                if not np.isnan(values).all():
+                    self._columns_with_numbers.add(spec.column)
+                return values
+        return np.full(len(cells), np.nan)
 
     def _numbers(self, spec: Number, cells: pa.Array) -> np.ndarray:
         missing = [*self.source.missing, *spec.missing]

@@ -1,7 +1,7 @@
 """What a reader asks of a table's columns, and the count of the rows that it got."""
 
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -20,13 +20,15 @@ class Number:
     """A column to read as floats.
 
     If `units` is "percent", the values become decimals. With `letters`, a single letter marks a
-    missing value, as do the numbers in `missing`.
+    missing value, as do the numbers in `missing`. If it `may_be_text` and proves to be, all its
+    values are missing, and the ledger names it.
     """
 
     column: str
     units: str | None = None
     letters: bool = False
     missing: tuple[float, ...] = ()
+    may_be_text: bool = False
 
 
 @dataclass(frozen=True)
@@ -86,6 +88,7 @@ class Ledger:
         notes: Finished sentences for the user.
         counts: How often each event happened that can recur in many rows or files.
         examples: The places where each of those events happened.
+        text_columns: The columns that were asked for as numbers, and proved to be text.
     """
 
     read: int = 0
@@ -93,6 +96,7 @@ class Ledger:
     notes: list[str] = field(default_factory=list)
     counts: Counter[str] = field(default_factory=Counter)
     examples: dict[str, list[str]] = field(default_factory=dict)
+    text_columns: set[str] = field(default_factory=set)
 
     def tally(self, what: str, count: int | np.integer, example: str) -> None:
         """Count an event that can recur, so that the audit has a single note on it."""
@@ -106,6 +110,7 @@ class Ledger:
         self.dropped += other.dropped
         self.notes += other.notes
         self.counts += other.counts
+        self.text_columns |= other.text_columns
         for what, examples in other.examples.items():
             self.examples.setdefault(what, []).extend(examples)
 
@@ -126,10 +131,26 @@ class Ledger:
         return "; ".join(f"{rule}: {count:,}" for rule, count in self.dropped.items())
 
 
-def concatenate(batches: Iterator[RowBatch], origin: str, *, allow_none: bool = False) -> RowBatch:
-    """Join batches in buffers that grow in place, so that no value is ever held twice."""
+def narrowed(values: np.ndarray) -> np.ndarray:
+    """Return floats in single precision if that changes none of them, and else as they are."""
+    with np.errstate(over="ignore"):
+        single = values.astype(np.float32)
+    return single if ((single == values) | np.isnan(single)).all() else values
+
+
+def concatenate(
+    batches: Iterator[RowBatch],
+    origin: str,
+    *,
+    allow_none: bool = False,
+    narrow: Collection[Any] = (),
+) -> RowBatch:
+    """Join batches in buffers that grow in place, so that no value is ever held twice.
+
+    The fields in `narrow` come in single precision, if that changes none of their values.
+    """
     buffers: dict[Any, bytearray] = {}
-    types = {}
+    types: dict[Any, np.dtype] = {}
     n_values = 0
     for batch in batches:
         n_values += sum(map(len, batch.values()))
@@ -137,6 +158,11 @@ def concatenate(batches: Iterator[RowBatch], origin: str, *, allow_none: bool = 
             n_values, limits.VALUES_IN_MEMORY, f"Values taken from {origin}", "Use fewer columns."
         )
         for name, array in batch.items():
+            if name in narrow and types.get(name, np.float32) == np.float32:
+                array = narrowed(array)
+                if name in buffers and array.dtype != np.float32:
+                    earlier = np.frombuffer(buffers[name], np.float32)
+                    buffers[name] = bytearray(earlier.astype(array.dtype).data)
             buffers.setdefault(name, bytearray()).extend(np.ascontiguousarray(array).data)
             types[name] = array.dtype
     if not n_values:

@@ -106,6 +106,18 @@ def decimal_evidence(cells: pa.Array) -> DecimalEvidence:
     return DecimalEvidence(ambiguous=both[0].as_py() if len(both) else None)
 
 
+def is_mostly_words(cells: pa.Array) -> bool:
+    """Return whether the cells are no column of numbers, even of one with a few stray words."""
+    if not is_text(cells):
+        return bool(pa.types.is_temporal(cells.type)) or is_compound(cells)
+    distinct = pc.utf8_trim_whitespace(cells.drop_null()).unique()
+    distinct = distinct.filter(
+        pc.invert(pc.is_in(pc.utf8_lower(distinct), pa.array(MISSING_WORDS)))
+    )
+    numbers = pc.match_substring_regex(_bare(distinct), f"{_pattern('.')}|{_pattern(',')}")
+    return bool(numbers.false_count > numbers.true_count)
+
+
 def parse_numbers(
     cells: pa.Array, *, mark: str, missing: Sequence[str | float] = (), letters: bool = False
 ) -> ParsedNumbers:

@@ -50,6 +50,7 @@ class Reader(ABC):
         rules: The rule by which each daily column was made monthly.
         sampled_from_days: The daily columns whose monthly value is one day's, or the days' mean.
         gives_returns: Whether the assets' returns or a factor come from this source.
+        may_be_text: The columns that only a pattern asks for, and that are no error as text.
         details: More entries for the audit, which are particular to the kind.
         advance: Moves the progress bar on by a share of this source.
     """
@@ -75,6 +76,7 @@ class Reader(ABC):
         self.rules: dict[str, str] = {}
         self.sampled_from_days: set[str] = set()
         self.gives_returns = False
+        self.may_be_text: set[Column] = set()
         self.details: dict[str, Any] = {}
         self._lacking: dict[str, _Need] = {}
         self.advance = Advance()
@@ -103,9 +105,17 @@ class Reader(ABC):
         """Return whether a column of returns is net of the risk-free rate, or None if unknown."""
         return None
 
+    def allows_patterns(self) -> bool:
+        """Return whether the columns are ready-made characteristics, which a pattern may take."""
+        return False
+
+    def descriptive_columns(self) -> list[str]:
+        """Return the columns that describe a row or its quote, and that no pattern takes."""
+        return []
+
     def as_written(self, column: Column, values: np.ndarray) -> np.ndarray:
         """Return a column's values in the units of the file, which may be percent."""
-        return values * 100 if column.name in self.in_percent else values
+        return np.float64(100) * values if column.name in self.in_percent else values
 
     def name_keys_as_arguments(self) -> None:
         """Have messages name the keys as a function's arguments, and not as a recipe's."""

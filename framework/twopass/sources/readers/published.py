@@ -16,6 +16,8 @@ from twopass.sources.readers.table import TableReader
 _FULL_SAMPLE = ("cay", "pce", "ogap", "sntm", "fbm", "tchi", "shtint")
 # Each spread is the first of two yields less the second.
 _SPREADS = {"def_spread": ("BAA", "AAA"), "term_spread": ("lty", "tbl")}
+# In a table that is lagged already, these are not. mve0 is price times shares.
+_OF_THE_ROWS_OWN_MONTH = ("ret", "prc", "shrout", "mve0")
 
 
 class PublishedReader(TableReader):
@@ -135,9 +137,11 @@ class GkxReader(PublishedReader):
     credit = "Shihao Gu, Bryan Kelly and Dacheng Xiu (2020)"
     header_names: Sequence[str] = ("DATE",)
 
+    def descriptive_columns(self) -> list[str]:
+        return list(_OF_THE_ROWS_OWN_MONTH)
+
     def shortest_lag(self, name: str) -> int:
-        # mve0 is price times shares at the end of the row's own month.
-        return 1 if is_among(name, "ret", "prc", "shrout", "mve0") else 0
+        return 1 if is_among(name, *_OF_THE_ROWS_OWN_MONTH) else 0
 
 
 class FnwReader(GkxReader):
@@ -161,6 +165,11 @@ class JkpReader(PublishedReader):
 
     def lead(self, name: str) -> int:
         return 1 if name.lower().endswith("_lead1m") else 0
+
+    def descriptive_columns(self) -> list[str]:
+        # adjfct adjusts for splits, and its level can depend on later ones.
+        own = ["source_crsp", "size_grp", "curcd", "fx", "bidask", "adjfct", "ret_lag_dif"]
+        return [*super().descriptive_columns(), *own]
 
     def is_excess(self, name: str) -> bool | None:
         return True if is_among(name, "ret_exc", "ret_exc_lead1m") else super().is_excess(name)

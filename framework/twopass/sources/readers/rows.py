@@ -42,7 +42,8 @@ class Rows:
         labels: The assets' identifiers. A source without assets has the single label "".
         assets: Each row's position in `labels`. The rows may come in any order.
         months: Each row's month, counted from 1970-01.
-        values: Each column's value in each row, as floats.
+        values: Each column's value in each row, as floats. A predictor's are in single precision
+            where that loses nothing, so they must be widened before any arithmetic.
         listed: False in a row after which the asset can no longer be bought. None if the source
             does not say.
     """

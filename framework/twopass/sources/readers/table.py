@@ -75,6 +75,12 @@ class TableReader(Reader):
         self.tables[0].positions([*self.date_columns(), *keys, *self.source.where])
         return self._value_columns(self.tables[0], self.date_columns())
 
+    def allows_patterns(self) -> bool:
+        return self.per_asset and self.source.wide is None
+
+    def descriptive_columns(self) -> list[str]:
+        return [*self.where(), *self.listing_fields()]
+
     def shortest_lag(self, name: str) -> int:
         # Row t of a column that leads holds month t+1's value, which can first predict t+2.
         return 2 if self.lead(name) else 0
@@ -114,14 +120,18 @@ class TableReader(Reader):
             fields = (
                 self._date_fields()
                 | listing
-                | {column: field_of(column, units[column]) for column in columns}
+                | {column: self._field(column, units[column]) for column in columns}
             )
             if (asset := self.asset_column()) is not None:
                 fields["asset"] = Label(asset, codes, self.numeric_identifiers)
             batches = map(self._with_months, self.batches(fields, self.where()))
         if not self.per_asset:
             batches = (self._without_empty_rows(batch, columns) for batch in batches)
-        rows = concatenate(batches, self.origin)
+        # These columns are only moved about until they are placed, so they can be held narrow.
+        narrow = set()
+        if self.allows_patterns() and not rules:
+            narrow = {column for column in columns if column.name not in outcomes}
+        rows = concatenate(batches, self.origin, narrow=narrow)
         rows.setdefault("asset", np.zeros(len(rows["month"]), np.int32))
         labels = list(codes) or [""]
         if self.source.wide is None:
@@ -136,6 +146,11 @@ class TableReader(Reader):
             {column: rows[column] for column in columns},
             listed,
         )
+
+    def _field(self, column: Column, units: str | None) -> Field:
+        if column in self.may_be_text:
+            return Number(column.name, units, may_be_text=True)
+        return field_of(column, units)
 
     def _make_wide_monthly(
         self, cells: RowBatch, labels: Sequence[str], rules: Mapping[Column, str]

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 
 from twopass.errors import SettingsError
+from twopass.sources import limits
 from twopass.sources.readers.base import Reader
 from twopass.sources.readers.rows import Column
 from twopass.sources.recipe.formulas import (
@@ -17,6 +18,14 @@ from twopass.sources.recipe.formulas import (
     reach,
 )
 from twopass.sources.recipe.keys import Formulas, Recipe, by_label
+from twopass.sources.recipe.patterns import (
+    LATER_RETURN,
+    RETURN,
+    USED_BY_NAME,
+    Selection,
+    select_columns,
+)
+from twopass.sources.recipe.transforms import OPERATORS
 
 
 @dataclass(frozen=True)
@@ -34,6 +43,8 @@ class Definitions:
     predictor, and sees each column only after its lag.
 
     Attributes:
+        selection: The columns that patterns take. They come last among `characteristics`.
+        only_matched: Those of them that no formula names, and that may turn out to be text.
         formulas: Every formula, once for each time that it is evaluated.
         outcomes: The columns that outcomes use.
         lags: The lag, in months, of each column that a predictor uses.
@@ -68,6 +79,7 @@ class Definitions:
         self.panel_factors = {name: self._panel_factor(name) for name in recipe.panel_factors}
 
         outcomes = _given(self.returns, *self.factors.values(), self.risk_free)
+        self.outcomes = columns_of(*outcomes)
         predictors = _given(
             *self.instruments.values(),
             *self.characteristics.values(),
@@ -77,8 +89,18 @@ class Definitions:
         )
         for factor in self.panel_factors.values():
             predictors += _given(factor.sort, factor.weights)
+        self.selection = self._select_columns()
+        matched = self.selection.taken
+        self.only_matched = set(matched.values()) - set(columns_of(*predictors))
+        self.characteristics |= matched
+        limits.check_limit(
+            len(self.characteristics),
+            limits.CHARACTERISTICS,
+            "Characteristics",
+            "Narrow columns.take, or add to columns.skip.",
+        )
+        predictors += matched.values()
         self.formulas = outcomes + predictors
-        self.outcomes = columns_of(*outcomes)
         self.lags = {column: self._lag(column) for column in columns_of(*predictors)}
         self.reach = max(map(reach, self.formulas))
         self.returns_column = next(filter(self.is_per_asset, columns_of(self.returns)))
@@ -135,6 +157,25 @@ class Definitions:
                 f"The formulas use {len(missing)} columns that are not there: "
                 f"{', '.join(missing)}. For the first, {next(iter(missing.values()))}"
             )
+
+    def _select_columns(self) -> Selection:
+        """Return what the patterns take, which is no column that has a part already."""
+        reserved = {}
+        for formula in self.characteristics.values():
+            # With its sign turned, a column would still be there twice.
+            inner = formula
+            if isinstance(formula, Call) and formula.transform is OPERATORS["USub"]:
+                inner = formula.arguments[0]
+            if isinstance(inner, Column):
+                reserved[inner] = USED_BY_NAME
+        for column in columns_of(*_given(self.category)):
+            if column.is_category:
+                reserved[Column(column.source, column.name)] = USED_BY_NAME
+        for column in self.outcomes:
+            leads = self.readers[column.source].lead(column.name)
+            reserved[column] = LATER_RETURN if leads else RETURN
+        labels = set(self.characteristics)
+        return select_columns(self.recipe.columns, self.readers, reserved, labels)
 
     def _panel_factor(self, name: str) -> PanelFactorFormulas:
         options = self.recipe.panel_factors[name]

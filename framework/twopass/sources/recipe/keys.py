@@ -64,11 +64,40 @@ class PanelFactor(Settings):
 
 
 class Ranks(Settings):
-    """How characteristics are ranked within each month."""
+    """How characteristics are ranked within each month, and whether their gaps are filled."""
 
     scale: Literal["centered", "uniform", "symmetric", "normal", "none"] = "centered"
     among: Literal["eligible", "complete", "all"] = "eligible"
     ties: Literal["average", "min", "max"] = "average"
+    fill: Literal["none", "middle"] = "none"
+    min_known: Annotated[int, Field(ge=0)] = 1
+
+    @model_validator(mode="after")
+    def _check_fill(self) -> Self:
+        if self.fill == "none":
+            if "min_known" in self.model_fields_set:
+                raise ValueError('min_known says whose gaps are filled: set fill = "middle" too.')
+        elif self.scale == "none":
+            raise ValueError(
+                'with scale = "none" there is no middle rank to fill with. The formula '
+                '"fill(x, quantile(x, 0.5))" fills with the median.'
+            )
+        elif self.among == "complete":
+            raise ValueError('among = "complete" ranks no asset that has a gap to fill.')
+        return self
+
+
+class Columns(Settings):
+    """The columns that become characteristics by pattern: those to `take`, less those to `skip`."""
+
+    take: Sequence[str] = ()
+    skip: Sequence[str] = ()
+
+    @model_validator(mode="after")
+    def _check_skip(self) -> Self:
+        if self.skip and not self.take:
+            raise ValueError("skip leaves out some of what a pattern takes: give `take` too.")
+        return self
 
 
 class Recipe(Settings):
@@ -89,6 +118,7 @@ class Recipe(Settings):
     panel_factors: dict[str, PanelFactor] = Field(default_factory=dict)
     instruments: Formulas = ()
     characteristics: Formulas = ()
+    columns: Columns = Field(default_factory=Columns)
     listed: Literal["month-before", "always"] = "month-before"
     screens: Formulas = ()
     ranks: Ranks = Field(default_factory=Ranks)
