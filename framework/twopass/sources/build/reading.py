@@ -2,6 +2,8 @@
 
 from collections.abc import Mapping
 
+import pyarrow as pa
+
 from twopass.errors import DataError
 from twopass.progress import progress_bar
 from twopass.sources.audit import checks, plausibility
@@ -34,6 +36,8 @@ def read_sources(definitions: Definitions, progress: bool) -> dict[str, Rows]:
         if reader.source.shift:
             rows[name].months = rows[name].months + reader.source.shift
         reader.ledger.notes += plausibility.codes_among_predictors(definitions, name, rows[name])
+    # Arrow would keep what it has freed for itself, and nothing after this uses it.
+    pa.default_memory_pool().release_unused()
     return rows
 
 

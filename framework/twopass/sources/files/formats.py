@@ -156,7 +156,8 @@ class ParquetTable(SourceTable):
         with self.file.seekable() as stream:
             parquet = pyarrow.parquet.ParquetFile(stream, pre_buffer=False, buffer_size=1 << 20)
             columns = list(dict.fromkeys(names))
-            for batch in parquet.iter_batches(BATCH_ROWS, columns=columns, use_threads=False):
+            rows = min(BATCH_ROWS, _CELLS_IN_A_BATCH // len(columns))
+            for batch in parquet.iter_batches(rows, columns=columns, use_threads=False):
                 yield [self._cells(name, batch.column(name)) for name in names]
 
     def _cells(self, name: str, cells: pa.Array) -> pa.Array:
