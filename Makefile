@@ -10,7 +10,7 @@ PANEL := $(if $(DATA),--panel $(REAL))
 PYTEST := $(if $(DATA),TWOPASS_DATA="$(abspath $(DATA))") OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 \
 	$(BIN)/python -m pytest -q -n 2 --dist loadfile --maxfail 5
 
-.PHONY: demo test test-slow lint docs bench bench-waiting bench-scale
+.PHONY: demo test test-slow lint docs bench bench-waiting bench-scale bench-wide
 
 demo: $(VENV)/.installed
 	$(BIN)/twopass demo
@@ -42,6 +42,9 @@ bench-waiting: $(VENV)/.installed-bench $(REAL)
 
 bench-scale: $(VENV)/.installed $(REAL)
 	$(BIN)/python -m experiments.benchmarks.scale $(PANEL)
+
+bench-wide: $(VENV)/.installed-bench
+	$(BIN)/python -m experiments.benchmarks.wide
 
 runs/stocks.zarr: | $(VENV)/.installed
 	$(BIN)/twopass import experiments/recipes/stocks.toml --data-dir "$(DATA)" --out $@

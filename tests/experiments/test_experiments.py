@@ -55,3 +55,8 @@ def test_benchmarks():
     assert "Ten times the assets" in run("experiments.benchmarks.scale")
     rows = "--rows", "small", "workers", "time-left"
     assert "as fast as one" in run("experiments.benchmarks.waiting", *rows)
+
+
+def test_the_benchmark_of_wide_panels():
+    printed = run("experiments.benchmarks.wide")
+    assert "360 refits" in printed and "CPU of the scheduler" in printed

@@ -2,6 +2,8 @@
 
 from collections.abc import Mapping
 
+import pyarrow as pa
+
 from twopass.errors import DataError
 from twopass.progress import progress_bar
 from twopass.sources.audit import checks, plausibility
@@ -25,6 +27,7 @@ def read_sources(definitions: Definitions, progress: bool) -> dict[str, Rows]:
         reader.gives_returns = any(
             definitions.main_column(formula).source == name for formula in returns
         )
+        reader.may_be_text = definitions.only_matched
         with progress_bar(f"Reading {name}", 1, show=progress) as advance:
             reader.advance = advance
             rows[name] = reader.read(wanted, outcomes)
@@ -33,6 +36,8 @@ def read_sources(definitions: Definitions, progress: bool) -> dict[str, Rows]:
         if reader.source.shift:
             rows[name].months = rows[name].months + reader.source.shift
         reader.ledger.notes += plausibility.codes_among_predictors(definitions, name, rows[name])
+    # Arrow would keep what it has freed for itself, and nothing after this uses it.
+    pa.default_memory_pool().release_unused()
     return rows
 
 
