@@ -19,6 +19,34 @@ DECADE = 'test = ["2010-01", "2019-12"]'
 
 
 @dataclass(frozen=True)
+class Row:
+    """One measured ratio, and its target."""
+
+    work: str
+    ratio: float
+    unit: str
+    target: float
+    higher_is_better: bool = False
+
+    def __str__(self) -> str:
+        is_met = self.ratio >= self.target if self.higher_is_better else self.ratio <= self.target
+        bound = f"at {'least' if self.higher_is_better else 'most'} {self.target:g}"
+        verdict = "met" if is_met else "MISSED"
+        return f"{self.work:<52}{self.ratio:>6.2f} {self.unit:<22}{bound:<15}{verdict}"
+
+
+def print_rows(benchmark: object, names: list[str]) -> None:
+    """Print the rows that the benchmark's methods of these names yield, and then all together."""
+    rows = []
+    for name in names:
+        print(f"{name}:", flush=True)
+        for row in getattr(benchmark, name.replace("-", "_"))():
+            print(f"  {row}", flush=True)
+            rows.append(row)
+    print("", *rows, sep="\n")
+
+
+@dataclass(frozen=True)
 class Timing:
     """A command's seconds, and the largest resident sizes in MB, sampled five times a second."""
 

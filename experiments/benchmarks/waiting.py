@@ -15,7 +15,7 @@ import argparse
 import shutil
 import tempfile
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
 from statistics import median
@@ -25,25 +25,10 @@ import xarray as xr
 import twopass
 from experiments import panels
 from experiments.benchmarks import commands, speed, time_left
-from experiments.benchmarks.commands import DECADE, PAPERS_ASSETS, Install
+from experiments.benchmarks.commands import DECADE, PAPERS_ASSETS, Install, Row
 
 _TWO_DECADES = 'test = ["2000-01", "2019-12"]'
 _IMPORTS = "import xarray, zarr, numba, matplotlib.pyplot"
-
-
-@dataclass(frozen=True)
-class Row:
-    work: str
-    ratio: float
-    unit: str
-    target: float
-    higher_is_better: bool = False
-
-    def __str__(self) -> str:
-        is_met = self.ratio >= self.target if self.higher_is_better else self.ratio <= self.target
-        bound = f"at {'least' if self.higher_is_better else 'most'} {self.target:g}"
-        verdict = "met" if is_met else "MISSED"
-        return f"{self.work:<52}{self.ratio:>6.2f} {self.unit:<22}{bound:<15}{verdict}"
 
 
 class Benchmark:
@@ -167,16 +152,10 @@ def main() -> None:
         "--scale", type=float, default=1, help="share of the assets, for refits, workers and memory"
     )
     parser.add_argument("--repeats", type=int, default=5, help="of the rows small and workers")
-    args, rows = parser.parse_args(), []
+    args = parser.parse_args()
     args.repeats = 1 if args.quick else args.repeats
     with tempfile.TemporaryDirectory() as scratch:
-        benchmark = Benchmark(args, Path(scratch))
-        for name in args.rows:
-            print(f"{name}:", flush=True)
-            for row in getattr(benchmark, name.replace("-", "_"))():
-                print(f"  {row}", flush=True)
-                rows.append(row)
-    print("", *rows, sep="\n")
+        commands.print_rows(Benchmark(args, Path(scratch)), args.rows)
 
 
 if __name__ == "__main__":
