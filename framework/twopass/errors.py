@@ -30,6 +30,10 @@ class FitError(TwopassError):
     """A training window cannot be fitted, as when no asset is kept."""
 
 
+class TooLargeError(FitError, SettingsError):
+    """A fit was refused for its size. Only its own cell fails, and other settings would mend it."""
+
+
 class ClusterError(TwopassError):
     """The scheduler or a worker is unreachable or unfit for the work."""
 

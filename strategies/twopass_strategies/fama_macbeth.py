@@ -32,6 +32,7 @@ class FamaMacBeth(PooledStrategy):
     dimensions: ClassVar[Mapping[str, tuple[str, ...]]] = {
         "slopes": ("characteristic",),
         "thin": ("month",),
+        "collinear": ("month",),
     }
 
     def shared_sums(self) -> SharedSums:
@@ -56,24 +57,27 @@ def _regress_month(month: Block) -> Arrays:
         gram = x.T @ x
         sizes = np.linalg.eigvalsh(gram)
         if sizes[0] > _WELL_CONDITIONED * sizes[-1]:
-            return {"coefficients": np.linalg.solve(gram, rows.returns @ x)}
-        solution, _, rank, _ = np.linalg.lstsq(x, rows.returns, rcond=1e-10)
-        if rank == x.shape[1]:
-            coefficients = solution
-    return {"coefficients": coefficients}
+            coefficients = np.linalg.solve(gram, rows.returns @ x)
+        else:
+            solution, _, rank, _ = np.linalg.lstsq(x, rows.returns, rcond=1e-10)
+            if rank == x.shape[1]:
+                coefficients = solution
+    return {"coefficients": coefficients, "is_thin": np.asarray(len(x) <= x.shape[1])}
 
 
 def _mean_slopes(window: Window, spans: Spans) -> Arrays:
-    monthly = spans.stacked()["coefficients"]
+    stacked = spans.stacked()
+    monthly = stacked["coefficients"]
     if not (usable := ~np.isnan(monthly[:, 0])).any():
         raise FitError(
             f"In no month do the observed assets identify all {monthly.shape[1] - 1} slopes. That "
-            "takes more assets than characteristics."
+            "takes more assets than characteristics, of which none may be constant or repeated."
         )
     mean = monthly[usable].mean(axis=0)
     return {
         "intercept": mean[0],
         "slopes": mean[1:],
         "n_months": np.asarray(usable.sum()),
-        "thin": np.isin(window.time, spans.time[~usable]),
+        "thin": np.isin(window.time, spans.time[stacked["is_thin"]]),
+        "collinear": np.isin(window.time, spans.time[~usable & ~stacked["is_thin"]]),
     }

@@ -10,6 +10,10 @@ from twopass import Arrays, FitTable, FitView, Month
 
 _COHORT = 48  # assets; their rows then stay in the processor's cache
 _DEPENDENT = 1e-10  # the share of a column's sum of squares that the earlier ones leave
+_WHY_MONTHS_ARE_LEFT_OUT = {
+    "thin": "with too few assets for a cross-sectional regression",
+    "collinear": "with a characteristic that is constant there, or a combination of the others",
+}
 
 
 class Cohort(NamedTuple):
@@ -156,9 +160,12 @@ def _notes(fit: FitView) -> Iterator[tuple[str]]:
                 f"The characteristic {name!r} is left out: in the training window it is constant, "
                 "or a combination of those before it.",
             )
-    if (thin := window.time[shared.get("thin", slice(0))]).size:
-        months = f"{thin[0]} is" if thin.size == 1 else f"{thin.size} months from {thin[0]} on are"
-        yield (f"{months} left out, with too few assets for a cross-sectional regression.",)
+    for mark, reason in _WHY_MONTHS_ARE_LEFT_OUT.items():
+        if (left := window.time[shared.get(mark, slice(0))]).size:
+            months = (
+                f"{left[0]} is" if left.size == 1 else f"{left.size} months from {left[0]} on are"
+            )
+            yield (f"{months} left out, {reason}.",)
     if count := shared.get("n_unidentified", 0):
         yield (f"The data cannot identify {count} of the common coefficients, which are 0.",)
     if count := shared.get("n_idle_factors", 0):

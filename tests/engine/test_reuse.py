@@ -64,7 +64,7 @@ def test_only_what_is_new_is_fitted(run_in, first_passes, caplog, tmp_path, stor
         {"name": "half", "use": "aogl", "shrinkage": 0.5},
     ]
     grown = run_in(strategies, splits)
-    assert work(grown) == (4, 7)
+    assert work(grown) == (4, 6)  # the two splits share the first fit of fama-macbeth
     assert not first_passes
     assert not (tmp_path / "run" / "earlier").exists()
     assert_same_results(grown, twopass.backtest(store, strategies, splits))

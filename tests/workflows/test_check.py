@@ -68,9 +68,7 @@ class Peeks(Sound):
         engine, row, assets = (frame.f_locals[name] for name in ("self", "row", "assets"))
         sample = engine._sample
         if self.at == "characteristics":
-            return np.nan_to_num(
-                sample.characteristics[min(row + 1, len(sample.time) - 1), assets, 0]
-            )
+            return np.nan_to_num(sample.characteristics.column(0)[:, assets][-1])
         return 1.0 * np.isnan(sample.returns[row, assets])
 
 

@@ -6,7 +6,7 @@ from collections.abc import Callable, Hashable, Iterator
 from contextlib import contextmanager, suppress
 from typing import Generic, TypeVar
 
-from twopass.errors import FitError
+from twopass.errors import TooLargeError
 
 ANY_MACHINE_HAS = 2**28  # bytes that need no look at the limit, which spares a small run an import
 _LIBRARIES = 300_000_000  # about what a process holds once it has loaded its libraries
@@ -31,9 +31,9 @@ def room_within(limit: int) -> int:
 
 
 def require_room(n_bytes: int, limit: Callable[[], int], what: str, advice: str) -> None:
-    """Raise `FitError` unless a process with that limit has room for so many bytes."""
+    """Raise `TooLargeError` unless a process with that limit has room for so many bytes."""
     if n_bytes > ANY_MACHINE_HAS and n_bytes > room_within(limit()):
-        raise FitError(
+        raise TooLargeError(
             f"{what} would need about {_gigabytes((n_bytes + _LIBRARIES) / _USABLE_SHARE)} of "
             f"memory in one process, which has {_gigabytes(limit())}. {advice}"
         )

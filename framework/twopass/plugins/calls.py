@@ -15,7 +15,7 @@ from twopass.contract.options import Options
 from twopass.contract.scores import CrossSection, Score
 from twopass.contract.status import Status
 from twopass.contract.strategies import Arrays, ForecastParts, PerAssetStrategy, Strategy
-from twopass.errors import FitError, StrategyError, TwopassError
+from twopass.errors import FitError, StrategyError, TooLargeError, TwopassError
 from twopass.storage import redacted
 
 # What ends one strategy's cells and lets the others go on.
@@ -35,11 +35,13 @@ class Failure:
     message: str
     traceback: str = ""
     is_fit_error: bool = False
+    is_too_large: bool = False
 
     @classmethod
     def of(cls, error: BaseException, context: str) -> "Failure":
         text = "".join(traceback.format_exception(error))
-        return cls(redacted(f"{context}: {error}"), redacted(text), isinstance(error, FitError))
+        kinds = isinstance(error, FitError), isinstance(error, TooLargeError)
+        return cls(redacted(f"{context}: {error}"), redacted(text), *kinds)
 
     def at(self, window: str) -> "Failure":
         """The same failure, with the training window named first."""
@@ -54,7 +56,7 @@ class Failure:
     def as_error(self) -> TwopassError:
         """The exception to raise, where there is no run to record the failure in."""
         if self.is_fit_error:
-            return FitError(self.message)
+            return (TooLargeError if self.is_too_large else FitError)(self.message)
         error = StrategyError(self.message)
         error.add_note(self.traceback)
         return error

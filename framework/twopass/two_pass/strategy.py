@@ -19,7 +19,7 @@ from twopass.contract.data import Block, FitSize, Month, Variables, Window
 from twopass.contract.status import Status
 from twopass.contract.strategies import Arrays, ForecastParts, PerAssetStrategy, Round, Strategy
 from twopass.contract.tables import FitTable
-from twopass.errors import FitError, SettingsError, suggest
+from twopass.errors import FitError, SettingsError, TooLargeError, suggest
 from twopass.two_pass import factor_mean_options, first_pass_sharing
 from twopass.two_pass import rounds as two_pass_rounds
 from twopass.two_pass import tables as two_pass_tables
@@ -191,7 +191,7 @@ class TwoPass(PerAssetStrategy):
             return 0
         n_regressors = Regressors(**vars(size.model)).size
         if n_regressors > _MOST_REGRESSORS:
-            raise SettingsError(
+            raise TooLargeError(
                 f"{self.name} would have {n_regressors:,} regressors, and the limit is "
                 f"{_MOST_REGRESSORS:,}. List fewer instruments or characteristics in the model."
             )

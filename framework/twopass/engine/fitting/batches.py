@@ -41,7 +41,7 @@ def memory_of(job: Job, panel: BlockedPanel, coverage: ModelCoverage) -> int:
 
 
 def check_memory(job: Job, n_bytes: int, limit: int) -> None:
-    """Raise `FitError` if a process with this limit has no room for the job."""
+    """Raise `TooLargeError` if a process with this limit has no room for the job."""
     advice = (
         "List fewer characteristics in the model, train on a shorter window, or give each worker "
         "more memory, as with fewer --workers or a higher --memory-limit."
