@@ -9,7 +9,8 @@ class PooledRidge(twopass.PooledStrategy):
     penalty: float = 0.1
 
     def fit(self, block):
-        x, y = block.characteristics[block.observed], block.returns[block.observed]
+        x = block.rows.characteristics
+        y = block.rows.returns
         centred = x - x.mean(axis=0)
         gram = centred.T @ centred / len(y) + self.penalty * np.eye(x.shape[1])
         slopes = np.linalg.solve(gram, centred.T @ y / len(y))

@@ -162,9 +162,8 @@ def _notes(fit: FitView) -> Iterator[tuple[str]]:
             )
     for mark, reason in _WHY_MONTHS_ARE_LEFT_OUT.items():
         if (left := window.time[shared.get(mark, slice(0))]).size:
-            months = (
-                f"{left[0]} is" if left.size == 1 else f"{left.size} months from {left[0]} on are"
-            )
+            several = f"{left.size} months from {left[0]} on are"
+            months = f"{left[0]} is" if left.size == 1 else several
             yield (f"{months} left out, {reason}.",)
     if count := shared.get("n_unidentified", 0):
         yield (f"The data cannot identify {count} of the common coefficients, which are 0.",)

@@ -26,7 +26,7 @@ def test_a_pooled_fit_without_room_is_refused_and_the_others_finish(panel):
         run = twopass.backtest(panel, [Greedy(), "historical-mean"], {"s": SPLIT})
     (message,) = run.failures["message"]
     assert "The fit of Greedy would need about" in message and "GB of memory" in message
-    assert list(run.stock_scores["strategy"]) == ["historical-mean"]
+    assert list(run.tables["stock_scores"]["strategy"]) == ["historical-mean"]
 
 
 def test_too_many_regressors_fail_only_their_own_cell():
@@ -36,7 +36,7 @@ def test_too_many_regressors_fail_only_their_own_cell():
     messages = run.failures.set_index("strategy")["message"]
     assert "gos would have" in messages["gos"] and "regressors" in messages["gos"]
     assert "more assets than characteristics" in messages["fama-macbeth"]
-    assert list(run.stock_scores["strategy"]) == ["time-invariant"]
+    assert list(run.tables["stock_scores"]["strategy"]) == ["time-invariant"]
     assert len(str(run.summary())) < 6000
 
 

@@ -6,7 +6,7 @@ import pytest
 import twopass
 from tests.helpers import small_panel
 from twopass.engine.by_month import MonthReader
-from twopass_strategies import IPCA, FamaMacBeth, HistoricalMean
+from twopass_strategies import IPCA, FamaMacBeth
 
 SPLIT = {"test": ["2003-04", "2004-12"], "refit_every": 5}
 
@@ -79,7 +79,7 @@ class Doubled(FamaMacBeth):
         return {name: 2 * fitted[name] for name in ("intercept", "slopes")}
 
 
-class CountsAssets(HistoricalMean):
+class CountsAssets(FamaMacBeth):
     def forecast(self, month, fitted):
         return np.full(len(month.assets), len(month.assets) / 1e4)
 

@@ -42,7 +42,9 @@ def test_links_lead_somewhere(page):
             assert anchor in [re.sub(r"[^\w -]", "", h).lower().replace(" ", "-") for h in headings]
 
 
-@pytest.mark.parametrize("name", ["own_mean.py", "pooled_ridge.py", "one_factor.py", "hit_rate.py"])
+@pytest.mark.parametrize(
+    "name", ["own_mean.py", "pooled_ridge.py", "summed_ridge.py", "one_factor.py", "hit_rate.py"]
+)
 def test_the_examples_are_short_and_stand_in_the_manual(name):
     page, most_lines = ("scores.md", 30) if name == "hit_rate.py" else ("strategies.md", 60)
     code = (ROOT / "experiments" / "examples" / name).read_text()

@@ -36,6 +36,7 @@ from twopass.two_pass.model.regressors import Regressors, intercepts_and_loading
 from twopass.two_pass.model.solver import Penalty
 
 _MOST_REGRESSORS = 5000  # the Gram matrix alone then takes 200 MB
+_MANY_REGRESSORS = 1000  # with fewer, a pass is quick, and says why each asset is left out
 _regressors_of = lru_cache(maxsize=32)(Regressors)  # so that its tables are computed once
 
 
@@ -190,10 +191,16 @@ class TwoPass(PerAssetStrategy):
         if not self.conditional:
             return 0
         n_regressors = Regressors(**vars(size.model)).size
+        is_ols = type(self).fit is TwoPass.fit and self._penalty() is None
+        obstacle = ""
         if n_regressors > _MOST_REGRESSORS:
+            obstacle = f"the limit is {_MOST_REGRESSORS:,}"
+        elif is_ols and n_regressors > max(size.n_months, _MANY_REGRESSORS):
+            obstacle = f"OLS needs more months than that, while the window has {size.n_months}"
+        if obstacle:
             raise TooLargeError(
-                f"{self.name} would have {n_regressors:,} regressors, and the limit is "
-                f"{_MOST_REGRESSORS:,}. List fewer instruments or characteristics in the model."
+                f"{self.name} would have {n_regressors:,} regressors, and {obstacle}. List fewer "
+                "instruments or characteristics in the model."
             )
         return 8 * n_regressors * (3 * n_regressors + size.n_months + 2 * size.n_assets)
 
