@@ -6,6 +6,7 @@ import pytest
 import twopass
 from tests.helpers import small_panel
 from twopass.engine.by_month import MonthReader
+from twopass.run_folder.scratch import Scratch
 from twopass_strategies import IPCA, FamaMacBeth
 
 SPLIT = {"test": ["2003-04", "2004-12"], "refit_every": 5}
@@ -134,3 +135,18 @@ def test_fama_macbeth_says_which_months_it_left_out_and_why():
         "2 months from 1990-06 on are left out, with a characteristic that is constant there, or "
         "a combination of the others.",
     }
+
+
+@pytest.mark.parametrize("strategy", ["historical-mean", "sklearn"])
+def test_a_failed_read_ends_the_run_and_is_no_fault_of_the_strategy(
+    as_if_large, panel, monkeypatch, strategy
+):
+    def read(self, name):
+        if name.startswith("sums" if strategy == "historical-mean" else "cells"):
+            raise twopass.StorageError("The disk is gone.")
+        return original(self, name)
+
+    original = Scratch.read
+    monkeypatch.setattr(Scratch, "read", read)
+    with pytest.raises(twopass.StorageError, match="The disk is gone"):
+        twopass.backtest(panel, strategy, {"s": SPLIT})

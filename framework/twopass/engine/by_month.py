@@ -21,6 +21,7 @@ from twopass.engine.blocks import BlockedPanel, BlockSource, sample_of
 from twopass.engine.panel_check import ModelCoverage
 from twopass.engine.sample import Sample, block_of
 from twopass.panel.schema import labels_of, months_of
+from twopass.plugins.calls import reading_on_demand
 from twopass.run_folder.scratch import Scratch
 
 SLAB_BYTES = 2**27
@@ -156,6 +157,7 @@ class MonthReader:
         _last_slab.offer("slab", (name, cells), 0)
         return cells
 
+    @reading_on_demand()
     def _observed(self, rows: range, assets: np.ndarray) -> Rows:
         """The window's observed cells, copied once into arrays of their final size."""
         n_rows = int(self.panel.coverage.n_observed[rows].sum())
@@ -173,6 +175,7 @@ class MonthReader:
         arrays["asset"] = np.searchsorted(assets, arrays["asset"])
         return Rows(n_months=len(rows), **arrays)
 
+    @reading_on_demand()
     def _dense(self, rows: range, assets: np.ndarray, name: str) -> np.ndarray | None:
         """One of the window's dense arrays, filled in block by block."""
         if name == "characteristics":
@@ -207,7 +210,7 @@ def _part(sample: Sample, months: range, first_asset: int) -> Cells:
     """One block's forecastable cells in these months."""
     month, asset = np.nonzero(sample.forecastable[months.start : months.stop])
     month += months.start
-    positions = {"month": month.astype(np.int32), "asset": asset + first_asset}
+    positions: Cells = {"month": month.astype(np.int32), "asset": asset + first_asset}
     return positions | sample.cells(month, asset)
 
 

@@ -2,7 +2,8 @@
 
 import os
 import traceback
-from collections.abc import Callable, Mapping, Sized
+from collections.abc import Callable, Iterator, Mapping, Sized
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -15,7 +16,7 @@ from twopass.contract.options import Options
 from twopass.contract.scores import CrossSection, Score
 from twopass.contract.status import Status
 from twopass.contract.strategies import Arrays, ForecastParts, PerAssetStrategy, Strategy
-from twopass.errors import FitError, StrategyError, TooLargeError, TwopassError
+from twopass.errors import FitError, StorageError, StrategyError, TooLargeError, TwopassError
 from twopass.storage import redacted
 
 # What ends one strategy's cells and lets the others go on.
@@ -26,6 +27,10 @@ _STORABLE = (
     "Only numbers and booleans can be stored: return a model's coefficients, or a code for each "
     "label, or write a PooledStrategy, whose fit may return anything."
 )
+
+
+class _FailedReadError(StorageError):
+    """A fault of the storage, met while an author's function was running."""
 
 
 @dataclass(frozen=True)
@@ -62,11 +67,20 @@ class Failure:
         return error
 
 
+@contextmanager
+def reading_on_demand() -> Iterator[None]:
+    """Read data that an author's function has asked for. A failed read is no fault of theirs."""
+    try:
+        yield
+    except StorageError as error:
+        raise _FailedReadError(str(error)) from error
+
+
 def call(strategy: Options, method: str, function: Callable[..., Any], *args: Any) -> Any:
     """Call an author's function. What it raises becomes a `StrategyError` that says where."""
     try:
         return function(*args)
-    except FitError:
+    except (FitError, _FailedReadError):
         raise
     except (Exception, SystemExit) as error:
         where = _where(strategy, method)

@@ -19,7 +19,7 @@ from twopass.engine.fitting import rounds
 from twopass.engine.planning.jobs import Job
 from twopass.errors import FitError, StrategyError
 from twopass.panel.schema import months_of
-from twopass.plugins.calls import STRATEGY_FAULTS, Failure, call, call_for_arrays
+from twopass.plugins.calls import STRATEGY_FAULTS, Failure, call, call_for_arrays, reading_on_demand
 from twopass.run_folder.fit_store import Record
 from twopass.run_folder.scratch import Scratch
 
@@ -133,7 +133,7 @@ def fit_from_sums(job: Job, reader: MonthReader, summed: SummedSpans) -> Record 
         for name, places in in_files
     ]
     first_months = reader.series.time[[span.start for span in spans]]
-    given = Spans(first_months, stacks, lambda: map(reader.span, spans))
+    given = Spans(first_months, stacks, lambda: map(reading_on_demand()(reader.span), spans))
     window = reader.series.window(job.train)
     months = panel.coverage.months_observed(job.train)
     with job.plugin.running() as strategy:
@@ -151,6 +151,7 @@ def fit_from_sums(job: Job, reader: MonthReader, summed: SummedSpans) -> Record 
     return replace(record, seconds=time.perf_counter() - started)
 
 
+@reading_on_demand()
 def _read_stack(
     scratch: Scratch, name: str, rows: list[int], first_sums: dict[str, np.ndarray]
 ) -> Mapping[str, np.ndarray]:
