@@ -16,6 +16,7 @@ from twopass import (
     Block,
     ExpectedFactors,
     FitError,
+    FitSize,
     FitTable,
     ForecastParts,
     Month,
@@ -85,6 +86,12 @@ class Hierarchical(ExpectedFactors, PerAssetStrategy):
                 f"degree and interactions would make {count:,} terms, and the limit is "
                 f"{_MOST_TERMS}. List fewer characteristics in the model."
             )
+
+    def working_memory(self, size: FitSize) -> int:
+        """Four copies of the months' cross products, and the normal equations of Gamma."""
+        n_columns = len(self._terms.names(size.model.characteristics)) + 2
+        n_series = len(size.model.factors) + 1
+        return 8 * n_columns**2 * (4 * size.n_months + 6 * n_series**2)
 
     def prepare(self, window: Window) -> Arrays:
         series = np.column_stack([np.ones(len(window.time)), window.factors])

@@ -173,7 +173,7 @@ class IPCA(PerAssetStrategy):
         eigenvalues = np.linalg.eigvalsh(gram)  # each month's, in rising order
         return {
             "basis": basis,
-            "gram": gram,
+            "gram": moments.upper_triangles(gram),  # the iterations are bound by reading it
             "managed": managed,
             "is_regular": eigenvalues[:, 0] > 1e-10 * eigenvalues[:, -1],
             "span": directions[:count].T,
@@ -210,7 +210,9 @@ class IPCA(PerAssetStrategy):
         enough = shared["enough"]
         fitted = series @ shared["span"].T + shared["alpha"]
         explained = np.einsum("tl,tl", fitted, 2 * shared["managed"])
-        explained -= np.einsum("tl,tlm,tm", fitted, shared["gram"], fitted)
+        forms = moments.quadratic_forms(shared["gram"], np.c_[shared["span"], shared["alpha"]])
+        weights = np.column_stack([series, np.ones(len(series))])
+        explained -= np.einsum("tk,tkl,tl", weights, forms, weights)
         rotation = np.linalg.svd(series, full_matrices=False).Vh.T
         rotation *= np.where(series.mean(axis=0) @ rotation < 0, -1, 1)
         rotation = np.pad(rotation, [(0, 0), (0, int(shared["n_idle_factors"]))])
@@ -239,11 +241,10 @@ def _month_sums(month: Block) -> Arrays:
 def _factor_returns(shared: Arrays) -> np.ndarray:
     """Regress each month's returns on the loadings, which gives the factors, (month, factor)."""
     span = shared["span"]
-    gram = shared["gram"]
     regular = shared["is_regular"]
-    crossed = (gram.reshape(-1, len(span)) @ span).reshape(len(gram), *span.shape)
-    normal = span.T @ crossed
-    right = shared["managed"] @ span - shared["alpha"] @ crossed
+    forms = moments.quadratic_forms(shared["gram"], np.c_[span, shared["alpha"]])
+    normal = forms[:, :-1, :-1]
+    right = shared["managed"] @ span - forms[:, -1, :-1]
     series = np.empty_like(right)
     series[regular] = np.linalg.solve(normal[regular], right[regular, :, None])[..., 0]
     if not regular.all():  # such as months before a characteristic was recorded

@@ -1,7 +1,9 @@
 """Monthly cross products, from which the estimators that share information are computed."""
 
+import math
 from collections.abc import Iterator
 from contextlib import suppress
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -103,12 +105,52 @@ def monthly_moments(returns: np.ndarray, columns: np.ndarray) -> np.ndarray:
 
 
 def kronecker_sum(series: np.ndarray, moments: np.ndarray) -> np.ndarray:
-    """Sum `kron(outer(series_t, series_t), moments_t)` over the months, to (k m, k m)."""
-    (months, k) = series.shape
-    m = moments.shape[1]
-    pairs = (series[:, :, None] * series[:, None, :]).reshape(months, -1)
-    total = (pairs.T @ moments.reshape(months, -1)).reshape(k, k, m, m)
-    return total.transpose(0, 2, 1, 3).reshape(k * m, k * m)
+    """Sum `kron(outer(series_t, series_t), moments_t)` over the months, to (k m, k m).
+
+    The moments are symmetric: either (T, m, m), or half as many values from `upper_triangles`.
+    """
+    first, second = np.triu_indices(series.shape[1])
+    sums = (series[:, first] * series[:, second]).T @ moments.reshape(len(series), -1)
+    blocks = sums.reshape(-1, *moments.shape[1:]) if moments.ndim == 3 else symmetric(sums)
+    total = blocks[_places_in_triangle(series.shape[1])]
+    size = series.shape[1] * blocks.shape[1]
+    return np.asarray(total.transpose(0, 2, 1, 3).reshape(size, size))
+
+
+def upper_triangles(matrices: np.ndarray) -> np.ndarray:
+    """Keep each entry of symmetric matrices once: (..., m (m + 1) / 2) from (..., m, m)."""
+    size = matrices.shape[-1]
+    return matrices.reshape(*matrices.shape[:-2], -1).take(_upper_entries(size), axis=-1)
+
+
+def symmetric(triangles: np.ndarray) -> np.ndarray:
+    """Rebuild the matrices whose `upper_triangles` these are."""
+    size = math.isqrt(2 * triangles.shape[-1])
+    return triangles.take(_places_in_triangle(size), axis=-1)
+
+
+def quadratic_forms(triangles: np.ndarray, vectors: np.ndarray) -> np.ndarray:
+    """Find `vectors.T @ moments_t @ vectors`, (T, k, k), from the moments' `upper_triangles`."""
+    first, second = np.triu_indices(vectors.shape[1])
+    products = vectors.T[first, :, None] * vectors.T[second, None, :]
+    weights = products + products.mT
+    diagonal = np.arange(len(vectors))
+    weights[:, diagonal, diagonal] /= 2
+    return symmetric((upper_triangles(weights) @ triangles.T).T)
+
+
+@lru_cache(maxsize=4)
+def _upper_entries(size: int) -> np.ndarray:
+    return np.flatnonzero(np.tri(size, dtype=bool).T)
+
+
+@lru_cache(maxsize=4)
+def _places_in_triangle(size: int) -> np.ndarray:
+    """For each entry of a symmetric matrix, its position in the upper triangle."""
+    first, second = np.triu_indices(size)
+    places = np.empty((size, size), dtype=np.intp)
+    places[first, second] = places[second, first] = np.arange(len(first))
+    return places
 
 
 def orthonormal_basis(gram: np.ndarray) -> np.ndarray:
@@ -137,9 +179,12 @@ def full_rank(grams: np.ndarray) -> np.ndarray:
 
 def solve(normal: np.ndarray, right: np.ndarray) -> np.ndarray:
     """Solve normal equations. A coefficient that they cannot identify is zero."""
+    from scipy.linalg import cho_solve
+
     with suppress(np.linalg.LinAlgError):
-        if (np.diag(np.linalg.cholesky(normal)) ** 2 > _DEPENDENT * np.diag(normal)).all():
-            return np.linalg.solve(normal, right)
+        root = np.linalg.cholesky(normal)
+        if (np.diag(root) ** 2 > _DEPENDENT * np.diag(normal)).all():
+            return np.asarray(cho_solve((root.T, False), right, check_finite=False))
     basis = orthonormal_basis(normal)
     return np.asarray(basis @ (basis.T @ right))
 

@@ -7,6 +7,8 @@ import twopass
 from tests.helpers import small_panel
 from twopass.engine.by_month import MonthReader
 from twopass.run_folder.scratch import Scratch
+from twopass.storage import Location
+from twopass.workflows.check import _forecasts
 from twopass_strategies import IPCA, FamaMacBeth
 
 SPLIT = {"test": ["2003-04", "2004-12"], "refit_every": 5}
@@ -150,3 +152,48 @@ def test_a_failed_read_ends_the_run_and_is_no_fault_of_the_strategy(
     monkeypatch.setattr(Scratch, "read", read)
     with pytest.raises(twopass.StorageError, match="The disk is gone"):
         twopass.backtest(panel, strategy, {"s": SPLIT})
+
+
+def test_a_scratch_file_gives_back_any_arrays_and_notices_any_damage(tmp_path):
+    scratch = Scratch(Location.of(tmp_path))
+    rng = np.random.default_rng(0)
+    arrays = {
+        "a name\nof two lines": rng.random((5, 3)).T,
+        "flags": rng.random(3) < 0.5,
+        "none": np.zeros((0, 4), np.int32),
+        "one": np.asarray(7),
+    }
+    scratch.write("sums", arrays)
+    found = scratch.read("sums")
+    assert list(found) == list(arrays)
+    for name, values in arrays.items():
+        np.testing.assert_array_equal(found[name], values, strict=True)
+    (file,) = tmp_path.iterdir()
+    whole = file.read_bytes()
+    for place in range(0, len(whole), 8):
+        flipped = whole[:place] + bytes([whole[place] ^ 1]) + whole[place + 1 :]
+        for damaged in (flipped, whole[:place]):
+            file.write_bytes(damaged)
+            with pytest.raises(twopass.StorageError, match="is damaged"):
+                scratch.read("sums")
+
+
+class Disagreeing(twopass.PooledStrategy):
+    def shared_sums(self):
+        return twopass.SharedSums(
+            sums=lambda block: {"mean": block.rows.returns.mean()},
+            finish=lambda window, spans: {"mean": spans.stacked()["mean"].mean()},
+        )
+
+    def fit(self, block):
+        return {"mean": np.median(block.rows.returns)}
+
+    def forecast(self, month, fitted):
+        return np.full(len(month.assets), fitted["mean"])
+
+
+def test_the_check_finds_sums_that_disagree_with_fit(monkeypatch):
+    monkeypatch.setattr("twopass.workflows.check._in_another_process", _forecasts)
+    table = twopass.check_strategy(Disagreeing(), raise_on_failure=False)
+    (detail,) = table.loc[~table["passed"], "detail"]
+    assert detail.startswith("Calling fit in place of the shared sums moved the forecast")

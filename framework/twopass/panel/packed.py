@@ -102,7 +102,7 @@ def _packed(slabs: Iterable[np.ndarray]) -> PackedCharacteristics:
     values = []
     masks = []
     for slab in slabs:
-        masks.append(~np.isnan(slab).all(axis=2))
+        masks.append(~np.isnan(np.fmax.reduce(slab, axis=2)))  # fmax passes over NaN
         values.append(slab[masks[-1]])
     present = np.concatenate(masks)
     n_present = np.count_nonzero(present)

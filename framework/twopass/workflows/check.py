@@ -7,6 +7,7 @@ import sys
 import tempfile
 from collections.abc import Callable, Iterator
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -141,7 +142,7 @@ def _trials(strategy: Strategy, panel: xr.Dataset) -> Iterator[tuple[str, bool, 
             "changing what was not yet known moves no forecast",
         ),
         "chunking": (
-            lambda: same(_forecasts(strategy, panel, 7), "Cutting the assets into blocks of 7"),
+            lambda: _cut_differently(strategy, panel, base),
             "the size of the blocks does not matter",
         ),
         "asset order": (
@@ -165,7 +166,12 @@ def _trials(strategy: Strategy, panel: xr.Dataset) -> Iterator[tuple[str, bool, 
 
 
 def _forecasts(
-    strategy: Strategy, panel: xr.Dataset, chunk_size: int | None = None, *, tables: bool = False
+    strategy: Strategy,
+    panel: xr.Dataset,
+    chunk_size: int | None = None,
+    *,
+    tables: bool = False,
+    shares_sums: bool = True,
 ) -> xr.DataArray:
     """Backtest the strategy, and return its forecasts and loadings' sizes, (time, asset, part)."""
     if isinstance(strategy, DerivedStrategy) and not strategy.of:
@@ -175,6 +181,8 @@ def _forecasts(
     blocks = BlockedPanel(panel, chunk_size)
     split = Split(test=(months[-_TEST_MONTHS], months[-1]), refit_every=_REFIT_EVERY)
     plan = Plan(blocks.panel, {_NAME: strategy}, {"test": split}, {"all": Model()}, unlisted=True)
+    if not shares_sums:
+        plan.entries = {name: replace(entry, grain=None) for name, entry in plan.entries.items()}
     with driving(plan, blocks, Runner()) as driver:
         driver.fit()
         (outcome,) = driver.forecast([(driver.cells, _collect)])
@@ -217,6 +225,14 @@ def _require_same(base: xr.DataArray, other: xr.DataArray, change: str) -> None:
             f"{base['time'].values[t].astype('datetime64[M]')} from {ours[t, i, part]:.10g} to "
             f"{theirs[t, i, part]:.10g}."
         )
+
+
+def _cut_differently(strategy: Strategy, panel: xr.Dataset, base: xr.DataArray) -> None:
+    """Raise `StrategyError` if the way in which the work is divided moves a forecast."""
+    _require_same(base, _forecasts(strategy, panel, 7), "Cutting the assets into blocks of 7")
+    if strategy.shared_sums() is not None:
+        plain = _forecasts(strategy, panel, shares_sums=False)
+        _require_same(base, plain, "Calling fit in place of the shared sums")
 
 
 def _shuffled(panel: xr.Dataset) -> xr.Dataset:
