@@ -174,3 +174,42 @@ def test_the_china_recipe_keeps_stocks_with_accounts(tmp_path):
     assert taken(panel) == ["r2_1", "bm", "roe", "market_cap"]
     assert "10001" not in panel["asset"]
     assert (panel["characteristics"].sel(asset="10002", characteristic="roe") == 0).all()
+
+
+def test_row_numbers_counts_of_months_and_open_dates_are_passed_over():
+    frame = stocks()
+    month = frame["date"].astype("int64")
+    frame = frame.assign(
+        X=frame.index + 1,
+        mdate=month + 120,
+        yearmon=1970 + month / 12,
+        market=frame.groupby("date")["ret"].transform("mean"),
+        leaves=np.where(frame["id"] % 4 == 0, 19700630, 99991231),
+        dlstdt=3000 + frame["id"] % 3,
+        age=month + 100 + frame["id"] % 5,
+        rare=(frame.index == 100).astype(int),
+    )
+    panel = panel_of(frame)
+    assert taken(panel) == ["a", "b", "age", "rare"]
+    reasons = passed_over(panel)
+    assert reasons["X"] == patterns.IDENTIFIER
+    assert reasons["leaves"] == reasons["dlstdt"] == patterns.DATE
+    assert reasons["mdate"] == reasons["yearmon"] == reasons["market"] == patterns.COMMON
+
+
+@pytest.mark.parametrize("lag", [3, 6, 9, 12])
+def test_a_long_lag_does_not_hide_next_years_return(lag):
+    frame = stocks(n_months=96)
+    returns = frame.groupby("id")["ret"]
+    frame["y"] = sum(returns.shift(-ahead) for ahead in range(1, 13))
+    frame["momentum"] = sum(returns.shift(back) for back in range(12))
+    assert taken(panel_of(frame, lag=lag)) == ["a", "b", "momentum"]
+
+
+@pytest.mark.parametrize("batch_rows", [7, 1000])
+def test_numbers_below_a_run_of_words_are_no_text(monkeypatch, batch_rows):
+    monkeypatch.setattr(formats, "BATCH_ROWS", batch_rows)
+    frame = stocks(n_assets=3, n_months=7)
+    frame["a"] = np.where(frame.index < 7, "NM", frame["a"].astype(str))
+    with pytest.raises(DataError, match="'a' holds 'NM'.*missing"):
+        panel_of(frame)

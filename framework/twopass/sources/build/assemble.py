@@ -297,7 +297,8 @@ class _Assembly:
         column = self.definitions.selection.taken[name]
         if column.name in self.definitions.readers[column.source].ledger.text_columns:
             return TEXT
-        return reason_by_values(values, known, returns, self.grid)
+        lag = self.definitions.lags[column]
+        return reason_by_values(values, known, returns, self.grid, lag)
 
     def _never_known(self, name: str, formula: Formula) -> DataError:
         """Return the error for a characteristic without values, with its sources' months."""

@@ -22,14 +22,16 @@ _LOWEST_RETURN = -0.5
 _HIGHEST_RETURN = 1.0
 _FIRST_YEAR = 1900
 _LAST_YEAR = 2100
+_OPEN_ENDS = [9999, 999912, 99991231]  # what vendors write for a date that has not come
+_FEWEST_ROWS = 100
 
 
 def reason_by_values(
-    values: np.ndarray, known: np.ndarray, returns: np.ndarray, grid: Grid
+    values: np.ndarray, known: np.ndarray, returns: np.ndarray, grid: Grid, lag: int
 ) -> str | None:
     """Return why a column's values rule it out, or None if they do not.
 
-    The `values` are lagged already, and `known` marks the eligible cells that have one.
+    The `values` are lagged by `lag` months, and `known` marks the eligible cells that have one.
     """
     cells = np.flatnonzero(known)
     if not cells.size:
@@ -38,11 +40,28 @@ def reason_by_values(
     if _are_whole(values[sample]) and _are_whole(numbers := values[cells]):
         if _are_dates(numbers):
             return patterns.DATE
-        if _identifies_assets(numbers, grid.assets_at(cells)):
+        if _identifies_assets(numbers, grid.assets_at(cells)) or _are_row_numbers(numbers):
             return patterns.IDENTIFIER
-    if _foretells_returns(values[sample], _coming_returns(sample, returns, grid)):
-        return patterns.LATER_RETURN
+    if _is_common(values, sample, grid) and _is_common(values, cells, grid):
+        return patterns.COMMON
+    # Next year's return, lagged by some months, is seen best from the month after its own row.
+    for months_back in {0, max(lag - 1, 0)}:
+        chosen = sample[grid.ages[sample] >= months_back]
+        if _foretells_returns(values[chosen], _coming_returns(chosen - months_back, returns, grid)):
+            return patterns.LATER_RETURN
     return None
+
+
+def _is_common(values: np.ndarray, cells: np.ndarray, grid: Grid) -> bool:
+    """Return whether some of the cells share a month, and all that do have one value."""
+    _, first, month = np.unique(grid.months[cells], return_index=True, return_inverse=True)
+    return len(first) < len(cells) and bool((values[cells[first[month]]] == values[cells]).all())
+
+
+def _are_row_numbers(numbers: np.ndarray) -> bool:
+    """Return whether whole numbers all differ, in so narrow a range that real data would tie."""
+    is_narrow = len(numbers) >= _FEWEST_ROWS and np.ptp(numbers) < 10 * len(numbers)
+    return bool(is_narrow) and len(pd.unique(numbers)) == len(numbers)
 
 
 def _are_whole(numbers: np.ndarray) -> bool:
@@ -59,6 +78,9 @@ def _are_dates(numbers: np.ndarray) -> bool:
         has_years = all_between(stamps, 100 * _FIRST_YEAR, 100 * _LAST_YEAR)
         return has_years and all_between(stamps % 100, 1, 12)
 
+    numbers = numbers[~np.isin(numbers, _OPEN_ENDS)]
+    if not numbers.size:
+        return True
     if all_between(numbers, _FIRST_YEAR, _LAST_YEAR) or are_months(numbers):
         return True
     return are_months(np.floor(numbers / 100)) and all_between(numbers % 100, 1, 31)

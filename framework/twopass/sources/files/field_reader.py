@@ -36,6 +36,7 @@ from twopass.sources.files.numbers import (
     count_errors,
     decimal_evidence,
     is_compound,
+    is_mostly_numbers,
     is_mostly_words,
     is_text,
     parse_numbers,
@@ -72,6 +73,7 @@ class FieldReader:
         self._days: dict[str, int] = {}
         self._date_columns: list[str] = []
         self._columns_with_numbers: set[str] = set()
+        self._first_words: dict[str, BadCell] = {}  # of the columns that began as text
 
     def batches(
         self, fields: Mapping[Any, Field], where: Mapping[str, Sequence[Any]] | None = None
@@ -171,18 +173,21 @@ class FieldReader:
 
     def _numbers_unless_text(self, spec: Number, cells: pa.Array) -> np.ndarray:
         """Read a column that only a pattern asks for. A word among numbers is still an error."""
-        if spec.column not in self.ledger.text_columns:
-            try:
-                values = self._numbers(spec, cells)
-            except BadCell:
-                if spec.column in self._columns_with_numbers or not is_mostly_words(cells):
-                    raise
-                self.ledger.text_columns.add(spec.column)
-            else:
-                if not np.isnan(values).all():
-                    self._columns_with_numbers.add(spec.column)
-                return values
-        return np.full(len(cells), np.nan)
+        if (word := self._first_words.get(spec.column)) is not None:
+            if is_mostly_numbers(cells):
+                raise word
+            return np.full(len(cells), np.nan)
+        try:
+            values = self._numbers(spec, cells)
+        except BadCell as bad:
+            if spec.column in self._columns_with_numbers or not is_mostly_words(cells):
+                raise
+            self._first_words[spec.column] = bad
+            self.ledger.text_columns.add(spec.column)
+            return np.full(len(cells), np.nan)
+        if not np.isnan(values).all():
+            self._columns_with_numbers.add(spec.column)
+        return values
 
     def _numbers(self, spec: Number, cells: pa.Array) -> np.ndarray:
         missing = [*self.source.missing, *spec.missing]

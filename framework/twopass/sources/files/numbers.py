@@ -110,12 +110,25 @@ def is_mostly_words(cells: pa.Array) -> bool:
     """Return whether the cells are no column of numbers, even of one with a few stray words."""
     if not is_text(cells):
         return bool(pa.types.is_temporal(cells.type)) or is_compound(cells)
+    is_number = _distinct_are_numbers(cells)
+    return bool(is_number.false_count > is_number.true_count)
+
+
+def is_mostly_numbers(cells: pa.Array) -> bool:
+    """Return whether the cells are text, and most of its different values are numbers."""
+    if not is_text(cells):
+        return False
+    is_number = _distinct_are_numbers(cells)
+    return bool(is_number.true_count > is_number.false_count)
+
+
+def _distinct_are_numbers(cells: pa.Array) -> pa.BooleanArray:
+    """Return for each different text, but for the marks of missing values, if it is a number."""
     distinct = pc.utf8_trim_whitespace(cells.drop_null()).unique()
     distinct = distinct.filter(
         pc.invert(pc.is_in(pc.utf8_lower(distinct), pa.array(MISSING_WORDS)))
     )
-    numbers = pc.match_substring_regex(_bare(distinct), f"{_pattern('.')}|{_pattern(',')}")
-    return bool(numbers.false_count > numbers.true_count)
+    return pc.match_substring_regex(_bare(distinct), f"{_pattern('.')}|{_pattern(',')}")
 
 
 def parse_numbers(

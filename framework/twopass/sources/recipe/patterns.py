@@ -18,6 +18,7 @@ DATE = "a date"
 RETURN = "a return"
 LATER_RETURN = "a later month's return"
 TEXT = "text"
+COMMON = "the same for all assets"
 ALWAYS_MISSING = "always missing"
 DESCRIBES_ROW = "a description of the row"
 USED_BY_NAME = "used by name"
@@ -30,7 +31,8 @@ _REASON_BY_NAME = {
     r"|h?sic(cd|h|\d)?|naicsh?\d?|gics\d?|gsector|ggroup|gind|gsubind|ffi?\d+|industry|sector"
     r"|(crsp_)?(h?exchcd|hexcd|shrcd)|(comp_)?(tpci|exchg)|dlstcd": IDENTIFIER,
     r"(.*_)?date|date_.*|datadate|jdate|eom|rdq|yyyy(mm(dd)?)?|yy|mm|ym|f?year|month|quarter|day"
-    r"|time|timestamp|period|time_avail_m": DATE,
+    r"|time|timestamp|period|time_avail_m|dldte"
+    r"|(.*_|dlst|dlp|delisting|name|nameen|link|.*beg|.*end|.*cal)?dt": DATE,
     r"(.*_)?((lead|ahead)\d*[dwmqy]?|next|future)(_.*)?"
     r"|(.*_)?(fwd|forward|lead|next|future)_?x?ret.*|x?ret.*_(fwd|forward).*": LATER_RETURN,
     r"(mth|dl|ex|x)?retx?|returns?|ret_(exc|excess|local|adj)|excess_ret(urn)?": RETURN,
