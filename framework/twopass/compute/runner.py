@@ -113,9 +113,11 @@ class Runner:
             return result
         key = f"{function.__name__.strip('_')}-{uuid4().hex}"
         place = {"workers": list(near), "allow_other_workers": True} if near else {}
+        # A task without work is short, and others wait for it: it goes ahead of the long ones.
+        priority = 0 if work else 1
         with self._connected():
             future = self.client.submit(
-                _on_worker, package_revision(), function, *args, key=key, **place
+                _on_worker, package_revision(), function, *args, key=key, priority=priority, **place
             )
         if work:
             self._running.append(_RunningTask(future, work))

@@ -25,6 +25,8 @@ from twopass.plugins.calls import STRATEGY_FAULTS, Failure
 from twopass.run_folder.fit_store import Fits, MemoryFits
 from twopass.run_folder.scratch import Scratch
 
+# For each thread. A batch ends in a chain of short tasks, each of which may wait for a long one.
+_TASKS_IN_FLIGHT = 12
 _DEADLY_WINDOWS = 2  # after as many, a strategy that kills its workers is not tried for nothing
 
 # The number of passes is not known in advance, so each counts for this share of the work left.
@@ -140,7 +142,7 @@ class Fitter:
         n_tasks = sum(
             len(self._panel) if item.batch.jobs[0].is_per_asset else 1 for item in running
         )
-        return len(running) < 3 or n_tasks < 4 * runner.n_threads
+        return len(running) < 3 or n_tasks < _TASKS_IN_FLIGHT * runner.n_threads
 
     def _step(
         self,
