@@ -10,7 +10,7 @@ PANEL := $(if $(DATA),--panel $(REAL))
 PYTEST := $(if $(DATA),TWOPASS_DATA="$(abspath $(DATA))") OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 \
 	$(BIN)/python -m pytest -q -n 2 --dist loadfile --maxfail 5
 
-.PHONY: demo test test-slow lint docs bench bench-waiting bench-scale bench-wide
+.PHONY: demo test test-slow lint docs bench bench-waiting bench-scale bench-wide bench-additive
 
 demo: $(VENV)/.installed
 	$(BIN)/twopass demo
@@ -45,6 +45,9 @@ bench-scale: $(VENV)/.installed $(REAL)
 
 bench-wide: $(VENV)/.installed-bench
 	$(BIN)/python -m experiments.benchmarks.wide
+
+bench-additive: $(VENV)/.installed-bench $(REAL)
+	$(BIN)/python -m experiments.benchmarks.additive $(PANEL)
 
 runs/stocks.zarr: | $(VENV)/.installed
 	$(BIN)/twopass import experiments/recipes/stocks.toml --data-dir "$(DATA)" --out $@

@@ -15,6 +15,7 @@ FIXTURES = ROOT / "tests" / "fixtures"
 SHIPPED = [
     *("aogl", "alasso", "ogl", "gos", "time-invariant", "hybrid", "historical-mean"),
     *("fama-macbeth", "sklearn", "combination", "hierarchical", "ipca", "rolling-beta"),
+    "additive",
 ]
 TUNED = {"use": "tuned", "strategy": "ipca", "grid": {"n_factors": [1, 2]}, "validation": 24}
 SPLIT = {"test": ["2003-01", "2004-12"]}

@@ -45,6 +45,7 @@ nav:
       - Write a strategy: docs/strategies.md
       - Write a score: docs/scores.md
       - Tune a strategy: docs/tuning.md
+      - Read curves and pairs: docs/additive.md
       - Use machine learning: docs/machine-learning.md
       - Score outside forecasts: docs/outside-forecasts.md
       - Run on a cluster: docs/clusters.md

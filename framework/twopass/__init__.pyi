@@ -51,6 +51,7 @@ from .workflows.campaign import run_campaign
 from .workflows.check import check_strategy
 from .workflows.compare import compare
 from .workflows.demo import run_demo
+from .workflows.explain import explain
 from .workflows.export import export_forecasts
 from .workflows.fit import fit, forecast
 from .workflows.info import describe_panel
@@ -107,6 +108,7 @@ __all__ = [
     "cluster",
     "compare",
     "describe_panel",
+    "explain",
     "export_forecasts",
     "fit",
     "forecast",

@@ -14,12 +14,14 @@ from twopass.report.figures.portfolio import (
     yearly_r2,
 )
 from twopass.report.figures.stocks import cumulative_loss, forecast_deciles
+from twopass.report.figures.terms import curves, surfaces, term_shares
 from twopass.report.two_pass_diagnostics import omitted_factors
 
 __all__ = [
     "choices",
     "cumulative_error",
     "cumulative_loss",
+    "curves",
     "error_boxes",
     "forecast_deciles",
     "forecast_parts",
@@ -28,5 +30,7 @@ __all__ = [
     "premia",
     "selection_heat_map",
     "selection_over_refits",
+    "surfaces",
+    "term_shares",
     "yearly_r2",
 ]

@@ -1,5 +1,6 @@
 # The public names. `__init__.py` reads this list, and loads each name on first use.
 
+from .additive import Additive
 from .alasso import ALasso
 from .aogl import AOGL
 from .combination import Combination
@@ -22,6 +23,7 @@ __all__ = [
     "IPCA",
     "OGL",
     "ALasso",
+    "Additive",
     "Combination",
     "FamaMacBeth",
     "FromFile",

@@ -28,6 +28,7 @@ def run(*arguments):
         ("empirical factor-means", 1, 13),
         ("rejection_rates", 1, 6),
         ("coverage", 1, 6),
+        ("additive_bands", 1, 2),
     ],
 )
 def test_studies(tmp_path, study, workers, rows):
@@ -60,3 +61,7 @@ def test_benchmarks():
 def test_the_benchmark_of_wide_panels():
     printed = run("experiments.benchmarks.wide")
     assert "360 refits" in printed and "CPU of the scheduler" in printed
+
+
+def test_the_benchmark_of_additive():
+    assert "of boosting's CPU" in run("experiments.benchmarks.additive", "--rows", "wide")

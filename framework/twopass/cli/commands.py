@@ -31,6 +31,10 @@ One = Annotated[str | None, typer.Option(metavar="NAME", help="Only this one. [d
 Some = Annotated[
     list[str] | None, typer.Option(metavar="NAME", help="Only this one; repeat for more.")
 ]
+Which = Annotated[str | None, typer.Option(metavar="NAME", help="Needed if the run has several.")]
+MovedPanel = Annotated[
+    str | None, typer.Option(metavar="STORE", help="The run's panel, if it has moved.")
+]
 Options = Annotated[
     list[str] | None,
     typer.Option(
@@ -153,9 +157,7 @@ def _score(
         list[str] | None,
         typer.Option(metavar="FILE.py:CLASS", help="A score of your own; repeat for more."),
     ] = None,
-    panel: Annotated[
-        str | None, typer.Option(metavar="STORE", help="The run's panel, if it has moved.")
-    ] = None,
+    panel: MovedPanel = None,
     workers: Workers = None,
     scheduler: Scheduler = None,
     report: Annotated[bool, typer.Option(help="Write report.html.")] = True,
@@ -230,6 +232,29 @@ def _export(
         folder, out, model=model, split=split, strategy=strategy, overwrite=overwrite
     )
     _log.info("Wrote %s rows to %s.", f"{n_rows:,}", Location.of(out))
+
+
+@command("explain", "runs/first --strategy additive --asset IBM --time 2019-12")
+def _explain(
+    folder: Annotated[str, typer.Argument(metavar="DIR", help="A run folder.")],
+    strategy: Annotated[str, typer.Option(metavar="NAME", help="Its name in the run.")],
+    asset: Annotated[str, typer.Option(metavar="LABEL", help="The asset.")],
+    time: Annotated[str, typer.Option(metavar="YYYY-MM", help="The month that was forecast.")],
+    model: Which = None,
+    split: Which = None,
+    panel: MovedPanel = None,
+    use: Annotated[
+        str | None, typer.Option(metavar="FILE.py:CLASS", help="The code, if it is your own.")
+    ] = None,
+) -> None:
+    """Split one forecast into its terms."""
+    from twopass.text import percent, plain_table
+
+    terms = twopass.explain(
+        folder, strategy, asset=asset, time=time, model=model, split=split, panel=panel, use=use
+    )
+    print(f"The forecast for {asset} in {time} is {percent(terms['effect'].sum(), 3)} a month.")
+    print(plain_table(terms, {"value": ".4g", "effect": ".3%"}))
 
 
 @command("strategies", "")

@@ -228,7 +228,7 @@ class PerAssetStrategy(Strategy):
     def forecast_terms(self, month: Month, fitted: Arrays, shared: Arrays) -> Arrays:
         """Named terms, each (n,), that add up to the forecast.
 
-        It is asked only about wild forecasts, so that a warning can name their largest term.
+        `twopass.explain` asks for them, and the warning on wild forecasts names the largest.
         """
         return {}
 
@@ -260,6 +260,13 @@ class PooledStrategy(Strategy):
     @abstractmethod
     def forecast(self, month: Month, fitted: Any) -> np.ndarray | ForecastParts:
         """(n,) expected excess returns, for new assets too. NaN gives an asset no forecast."""
+
+    def forecast_terms(self, month: Month, fitted: Any) -> Arrays:
+        """Named terms, each (n,), that add up to the forecast.
+
+        `twopass.explain` asks for them, and `fitted` then has only the arrays that were stored.
+        """
+        return {}
 
 
 class DerivedStrategy(Strategy):

@@ -15,7 +15,13 @@ from twopass.contract.data import Block, Month
 from twopass.contract.options import Options
 from twopass.contract.scores import CrossSection, Score
 from twopass.contract.status import Status
-from twopass.contract.strategies import Arrays, ForecastParts, PerAssetStrategy, Strategy
+from twopass.contract.strategies import (
+    Arrays,
+    ForecastParts,
+    PerAssetStrategy,
+    PooledStrategy,
+    Strategy,
+)
 from twopass.errors import FitError, StorageError, StrategyError, TooLargeError, TwopassError
 from twopass.storage import redacted
 
@@ -179,6 +185,21 @@ def call_forecast(
             f"{month.time}. {advice}"
         )
     return {"forecast": forecast, **outputs}
+
+
+def call_for_terms(
+    strategy: Strategy, month: Month, fitted: Arrays, shared: Arrays
+) -> dict[str, float]:
+    """Ask for the terms of one asset's forecast. A pooled fit's arrays are all `shared`."""
+    arguments: tuple[Any, ...]
+    if isinstance(strategy, PerAssetStrategy):
+        arguments = strategy.forecast_terms, month, fitted, shared
+    elif isinstance(strategy, PooledStrategy):
+        arguments = strategy.forecast_terms, month, shared
+    else:
+        return {}
+    arrays = call_for_arrays(strategy, "forecast_terms", *arguments, assets=month.assets)
+    return {name: float(np.sum(values)) for name, values in arrays.items()}
 
 
 def call_measure(score: Score, month: CrossSection) -> dict[str, float]:

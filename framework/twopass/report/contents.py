@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from functools import partial
 
 from twopass.report import fit_tables, other_tables, two_pass_diagnostics, verdict_tables
-from twopass.report.figures import fits, portfolio, stocks
+from twopass.report.figures import fits, portfolio, stocks, terms
 from twopass.report.rendering import Drawing
 from twopass.run_folder.section import Section
 from twopass.scoring import own
@@ -18,12 +18,24 @@ from twopass.scoring.stocks.comparisons import TOPIC as TESTS
 from twopass.scoring.stocks.deciles import EVIDENCE
 from twopass.summary.verdict import Verdict
 
+TERMS = Topic(
+    key="terms",
+    heading="What the curves learnt",
+    introduction=(
+        "An additive forecast is a level, plus a curve for each characteristic, plus a surface for "
+        "some pairs. A term's share is its part of the forecasts' variance across the stocks of a "
+        "training month. The bands hold point by point, and allow for any dependence within a "
+        "month. They leave out dependence between months, the choice of the penalties and of the "
+        "pairs, and any change of the effects after training."
+    ),
+)
 # In the order of the page. The evidence has a place of its own, above them.
 DETAIL_TOPICS = [
     topic
     for topic in dict.fromkeys(
         [
             own.TOPIC,
+            TERMS,
             TESTS,
             *(scorer.topic for scorer in BUILT_IN),
             fit_tables.SELECTION,
@@ -87,6 +99,7 @@ def contents_of_section(section: Section, verdict: Verdict) -> Contents:
         if scorer.topic is not None:
             contents.add(scorer.topic, scorer.exhibits(section))
     contents.add(own.TOPIC, own.own_exhibits(section))
+    contents.add(TERMS, drawings=_terms(section))
     contents.add(EVIDENCE, drawings=_evidence(section))
     contents.add(SortedPortfolios.topic, drawings=_sorts(section))
     contents.add(PORTFOLIO, drawings=_portfolio(section))
@@ -120,6 +133,26 @@ def _evidence(section: Section) -> Iterator[Drawing]:
             stocks.forecast_deciles,
             ["forecast_deciles"],
         )
+
+
+def _terms(section: Section) -> Iterator[Drawing]:
+    if not terms.has_tables(section):
+        return
+    drawing = partial(Drawing, tables=list(terms.COLUMNS))
+    for number, name in enumerate(section.strategies("term_shares"), 1):
+        if name in section.strategies("curves"):
+            caption = (
+                f"{name}: the largest curves, each with its share and its 95% band. Grey lines are "
+                "earlier refits."
+            )
+            yield drawing(f"curves-{number}", caption, partial(terms.curves, strategy=name))
+        if name in section.strategies("surfaces"):
+            caption = (
+                f"{name}: the strongest pairs. Red adds to the two curves, and blue takes away."
+            )
+            yield drawing(f"surfaces-{number}", caption, partial(terms.surfaces, strategy=name))
+        caption = f"{name}: the largest terms' shares, at each refit."
+        yield drawing(f"term-shares-{number}", caption, partial(terms.term_shares, strategy=name))
 
 
 def _portfolio(section: Section) -> Iterator[Drawing]:

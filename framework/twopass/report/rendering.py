@@ -149,7 +149,7 @@ def _lay_out(figure: Figure, ax: Axes, renderer: Any) -> None:
     below = _PAD + max((size(text, "height") for text in _fix_ticks(ax.xaxis)), default=0)
     beside = _PAD + max((size(text, "width") for text in _fix_ticks(ax.yaxis)), default=0)
     left = beside + size(ax.yaxis.label, "width") + _PAD / 2
-    right = 0.85 * _DPI if ax.child_axes else 3 * _PAD
+    right = 0.85 * _DPI if ax.child_axes and ax.get_frame_on() else 3 * _PAD
     has_offset = bool(ax.yaxis.get_major_formatter().get_offset())  # such as "1e-5", above the axis
     pad = 16 if has_offset else 6
     title = ax.set_title(ax.get_title("left"), loc="left", size="medium", y=1.0, pad=pad)

@@ -14,7 +14,7 @@ from twopass.plugins.calls import (
     STRATEGY_FAULTS,
     Failure,
     call_can_forecast,
-    call_for_arrays,
+    call_for_terms,
     call_forecast,
 )
 from twopass.run_folder.fit_store import Fits, Record, ZarrFits
@@ -93,15 +93,12 @@ class BlockForecaster:
         """The term that weighs most in one forecast. It has no name if the strategy gives none."""
         if not isinstance(forecaster, Job) or forecaster.stores_forecasts:
             return Term()
-        if not isinstance(forecaster.plugin.strategy, PerAssetStrategy):
-            return Term()
         assets = np.array([asset])
         shared, fitted = self._fit_of(forecaster)
         month = self._sample.month(row, assets)
         with forecaster.plugin.running() as strategy:
-            arguments = strategy.forecast_terms, month, rows_of(fitted, assets), shared
-            arrays = call_for_arrays(strategy, "forecast_terms", *arguments, assets=month.assets)
-        terms = [Term(name, float(np.sum(values))) for name, values in arrays.items()]
+            found = call_for_terms(strategy, month, rows_of(fitted, assets), shared)
+        terms = [Term(name, value) for name, value in found.items()]
         return max(terms, key=lambda term: abs(term.value), default=Term())
 
     def _make(self, forecaster: Forecaster, rows: range) -> Forecasts | Failure:
