@@ -12,10 +12,6 @@ from twopass import Arrays, FitTable, FitView, Month
 
 _COHORT = 48  # assets; their rows then stay in the processor's cache
 _DEPENDENT = 1e-10  # the share of a column's sum of squares that the earlier ones leave
-_WHY_MONTHS_ARE_LEFT_OUT = {
-    "thin": "with too few assets for a cross-sectional regression",
-    "collinear": "with a characteristic that is constant there, or a combination of the others",
-}
 
 
 class Cohort(NamedTuple):
@@ -169,6 +165,21 @@ def orthonormal_basis(gram: np.ndarray) -> np.ndarray:
     return basis
 
 
+def independent_columns(gram: np.ndarray, among: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Find the columns that earlier ones do not explain, and their lower Cholesky factor.
+
+    Only the columns `among` are tried, in that order. Their units do not matter.
+    """
+    root = np.zeros((len(gram), len(among)))
+    kept: list[int] = []
+    for column in among:
+        left = gram[column] - root[:, : len(kept)] @ root[column, : len(kept)]
+        if left[column] > _DEPENDENT * gram[column, column]:
+            root[:, len(kept)] = left / math.sqrt(left[column])
+            kept.append(column)
+    return np.array(kept, dtype=int), np.tril(root[kept, : len(kept)])
+
+
 def full_rank(grams: np.ndarray) -> np.ndarray:
     """Tell for each month whether its columns are linearly independent: (T,) from (T, m, m)."""
     sizes = np.sqrt(np.diagonal(grams, axis1=1, axis2=2))
@@ -205,11 +216,9 @@ def _notes(fit: FitView) -> Iterator[tuple[str]]:
                 f"The characteristic {name!r} is left out: in the training window it is constant, "
                 "or a combination of those before it.",
             )
-    for mark, reason in _WHY_MONTHS_ARE_LEFT_OUT.items():
-        if (left := window.time[shared.get(mark, slice(0))]).size:
-            several = f"{left.size} months from {left[0]} on are"
-            months = f"{left[0]} is" if left.size == 1 else several
-            yield (f"{months} left out, {reason}.",)
+    if (left := window.time[shared.get("thin", slice(0))]).size:
+        months = f"{left[0]} is" if left.size == 1 else f"{left.size} months from {left[0]} on are"
+        yield (f"{months} left out, with too few assets for a cross-sectional regression.",)
     if count := shared.get("n_unidentified", 0):
         yield (f"The data cannot identify {count} of the common coefficients, which are 0.",)
     if count := shared.get("n_idle_factors", 0):

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-_NAMED_LISTS = ("steps", "estimators", "transformers", "transformer_list")
+NAMED_LISTS = ("steps", "estimators", "transformers", "transformer_list")
 
 
 def regressor_from(given: Any) -> Any:
@@ -38,7 +38,7 @@ def built(value: Any) -> Any:
     try:
         known = inspect.signature(make).parameters
         for key, item in arguments.items():
-            arguments[key] = _named(item) if key in _NAMED_LISTS else built(item)
+            arguments[key] = _named(item) if key in NAMED_LISTS else built(item)
             if type(item) is list and key in known and isinstance(known[key].default, tuple):
                 arguments[key] = tuple(arguments[key])  # TOML has no tuples
         return make(**arguments)
@@ -66,7 +66,7 @@ def prepared(regressor: Any, parameters: Mapping[str, Any], seed: int) -> Any:
     from sklearn.base import clone
 
     regressor = clone(clone(regressor).set_params(**parameters))
-    for part in _parts(regressor):
+    for part in parts_of(regressor):
         if hasattr(part, "get_params"):
             part.set_params(**_defaults(part, seed))
         elif getattr(part, "random_state", 0) is None and getattr(part, "shuffle", True):
@@ -81,16 +81,15 @@ def check(regressor: Any) -> None:
 
     if not hasattr(regressor, "predict") and not hasattr(regressor, "final_estimator"):
         raise ValueError(f"{regressor!r} is no regressor: it cannot predict.")
-    for part in _parts(regressor):
+    for part in parts_of(regressor):
         _check_names(part)
-        grids = getattr(part, "param_grid", getattr(part, "param_distributions", None))
-        for grid in [grids] if isinstance(grids, Mapping) else grids or ():
+        for grid in grids_of(part):
             lists = {
                 k: [v.rvs(random_state=0)] if hasattr(v, "rvs") else v for k, v in grid.items()
             }
             ParameterGrid(lists)  # it refuses empty lists
             first = clone({key: values[0] for key, values in lists.items()}, safe=False)
-            for tried in _parts(clone(part.estimator).set_params(**first)):
+            for tried in parts_of(clone(part.estimator).set_params(**first)):
                 _check_names(tried)
 
 
@@ -98,7 +97,8 @@ def weight_keyword(regressor: Any) -> str:
     """The keyword under which `fit` hands weights to the regressor at the end of a nest."""
     if hasattr(regressor, "steps"):
         name, last = regressor.steps[-1]
-        return f"{name}__{weight_keyword(last)}"
+        if last not in (None, "passthrough"):
+            return f"{name}__{weight_keyword(last)}"
     kinds = inspect.signature(regressor.fit).parameters
     if "sample_weight" in kinds:
         return "sample_weight"
@@ -108,12 +108,24 @@ def weight_keyword(regressor: Any) -> str:
     raise ValueError(f"{type(regressor).__name__} takes no weights, so weights must be 'equal'.")
 
 
-def split_by_month(regressor: Any, months: np.ndarray) -> None:
-    """Give a splitter that needs groups, such as `GroupKFold`, each row's month as its group."""
-    while hasattr(regressor, "steps"):
-        regressor = regressor.steps[-1][1]
-    if "Group" in type(splitter := getattr(regressor, "cv", None)).__name__:
-        regressor.cv = list(splitter.split(months, groups=months))  # type: ignore[union-attr]
+def parts_of(value: Any) -> Iterator[Any]:
+    """Every estimator and splitter inside a value, a grid's candidates too."""
+    if isinstance(value, np.ndarray) and value.dtype == object:
+        value = value.tolist()
+    if isinstance(value, Mapping | list | tuple):
+        for item in value.values() if isinstance(value, Mapping) else value:
+            yield from parts_of(item)
+    elif not isinstance(value, type) and hasattr(value, "get_params"):
+        yield value
+        yield from parts_of(value.get_params(deep=False))
+    elif hasattr(value, "get_n_splits"):
+        yield value
+
+
+def grids_of(estimator: Any) -> list[Mapping[str, Any]]:
+    """The grids or distributions that a search tries. Any other estimator has none."""
+    grids = getattr(estimator, "param_grid", getattr(estimator, "param_distributions", None))
+    return [grids] if isinstance(grids, Mapping) else list(grids or ())
 
 
 def _named(steps: Any) -> list[tuple[Any, ...]]:
@@ -128,20 +140,6 @@ def _named(steps: Any) -> list[tuple[Any, ...]]:
             name = type(part := regressor_from(step)).__name__.lower()
             named.append((f"{name}-{len(named) + 1}" if name in dict(named) else name, part))
     return named
-
-
-def _parts(value: Any) -> Iterator[Any]:
-    """Every estimator and splitter inside a value, a grid's candidates too."""
-    if isinstance(value, np.ndarray) and value.dtype == object:
-        value = value.tolist()
-    if isinstance(value, Mapping | list | tuple):
-        for item in value.values() if isinstance(value, Mapping) else value:
-            yield from _parts(item)
-    elif not isinstance(value, type) and hasattr(value, "get_params"):
-        yield value
-        yield from _parts(value.get_params(deep=False))
-    elif hasattr(value, "get_n_splits"):
-        yield value
 
 
 def _defaults(estimator: Any, seed: int) -> dict[str, Any]:

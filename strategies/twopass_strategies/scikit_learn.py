@@ -28,8 +28,9 @@ Trained = tuple[Any, np.ndarray, np.ndarray]  # the regressor; the instruments' 
 class ScikitLearn(PooledStrategy):
     """A scikit-learn regressor, fitted on all observed months of all assets.
 
-    LightGBM's and XGBoost's regressors serve too. Rows come in the order of time, and a splitter
-    that needs groups gets the months.
+    LightGBM's and XGBoost's regressors serve too. Rows come in the order of time. However deeply
+    they are nested, a splitter that needs groups gets the months, a search scores with the weights,
+    and a regressor that stops early holds out the last months.
 
     Attributes:
         regressor: An unfitted regressor; its class's import path; a table with that path under
@@ -37,9 +38,13 @@ class ScikitLearn(PooledStrategy):
         parameters: Passed to the regressor's `set_params`.
         features: "characteristics"; "all" adds the instruments, standardised in the training
             window; "interactions" adds their products with the characteristics too.
+        categories: Add a column of zeros and ones for each of the panel's categories that occurs
+            in the training window. These come last.
         target: "return", or "demeaned": the return less its month's mean over the assets. The
             historical mean is then added to the forecasts.
         weights: "equal" for every row, or "month" to give every month the same total weight.
+        early_stopping_months: How many months a regressor that stops early holds out. By default,
+            as many as hold its `validation_fraction` of the rows, or else a tenth.
         importance: Measure each characteristic's importance on the last so many months of each
             training window, with a second fit that has not seen them. With 0, it is not measured.
         seed: For every `random_state` that is not set, however deeply nested.
@@ -54,8 +59,10 @@ class ScikitLearn(PooledStrategy):
     regressor: Any = Field(default="sklearn.linear_model.Ridge", validate_default=True)
     parameters: Mapping[str, Any] = Field(default_factory=dict)
     features: Literal["characteristics", "all", "interactions"] = "characteristics"
+    categories: bool = False
     target: Literal["return", "demeaned"] = "return"
     weights: Literal["equal", "month"] = "equal"
+    early_stopping_months: int | None = Field(default=None, ge=1)
     importance: int = Field(default=0, ge=0)
     seed: int = 0
 
@@ -100,18 +107,32 @@ class ScikitLearn(PooledStrategy):
             raise ValueError(str(error)) from None
         return self
 
+    @model_validator(mode="after")
+    def _stops_early_if_told_how(self) -> Self:
+        if self.early_stopping_months is not None:
+            from twopass_strategies.early_stopping import is_asked_for
+
+            if not is_asked_for(self._new_regressor()):
+                raise ValueError(
+                    "early_stopping_months is set, but the regressor does not stop early. Turn "
+                    "that on in its parameters, as with early_stopping or early_stopping_rounds."
+                )
+        return self
+
     def check_against_model(self, model: Variables) -> None:
         if self.importance and not model.characteristics:
             raise SettingsError("importance is that of characteristics, and the model has none.")
 
     def fit(self, block: Block) -> Trained | Mapping[str, Any]:
+        if self.categories and block.rows.category is None:
+            raise FitError("categories is set, but the panel has none. A recipe names them.")
         found = self._importance(block) if self.importance else None
         trained = self._train(block, len(block.time))
         return trained if found is None else {"trained": trained, **found}
 
     def forecast(self, month: Month, fitted: Any) -> np.ndarray:
         trained = fitted["trained"] if self.importance else fitted
-        return self._predict(trained, month.characteristics, month.instruments)
+        return self._predict(trained, month.characteristics, month.instruments, month.category)
 
     def working_memory(self, size: FitSize) -> int:
         """The features, and a little more: a regressor's own needs are not known."""
@@ -129,30 +150,46 @@ class ScikitLearn(PooledStrategy):
 
     def _train(self, block: Block, stop: int) -> Trained:
         """On the months before `stop`."""
+        from twopass_strategies.early_stopping import Sample
+        from twopass_strategies.nested_fits import fit_nest
+
         mean = block.instruments[:stop].mean(axis=0)
         spread = block.instruments[:stop].std(axis=0)
         spread = np.where(spread > 1e-10 * np.abs(mean), spread, np.inf)
-        months, x, y = _rows(block, slice(0, stop))
+        months, x, y, category = _rows(block, slice(0, stop))
         if self.features != "characteristics":
             x = self._features(x, ((block.instruments - mean) / spread)[months])
-        regressor = self._new_regressor()
+        if self.categories:
+            # The panel's list of labels would tell of categories that appear only later.
+            seen = np.unique(category[category >= 0])
+            x = _with_dummies(x, category, seen)
         _, month_of, counts = np.unique(months, return_inverse=True, return_counts=True)
-        regressors.split_by_month(regressor, months)
-        keywords = {}
-        if self.weights == "month":  # their mean is 1, so that a penalty keeps its meaning
-            keywords[regressors.weight_keyword(regressor)] = counts.mean() / counts[month_of]
-        if self.target == "return":
-            return regressor.fit(x, y, **keywords), mean, spread
+        # The weights' mean is 1, so that a penalty keeps its meaning.
+        weights = counts.mean() / counts[month_of] if self.weights == "month" else None
         levels = np.bincount(month_of, y) / counts
-        regressor = regressor.fit(x, y - levels[month_of], **keywords)
-        return _AboveLevel(regressor, levels.mean()), mean, spread
+        if self.target == "demeaned":
+            y = y - levels[month_of]
+        sample = Sample(x, y, months, weights)
+        regressor = fit_nest(self._new_regressor(), sample, self.early_stopping_months)
+        if self.target == "demeaned":
+            regressor = _AboveLevel(regressor, levels.mean())
+        if self.categories:
+            regressor = _WithCategories(regressor, seen)
+        return regressor, mean, spread
 
     def _predict(
-        self, trained: Trained, characteristics: np.ndarray, instruments: np.ndarray
+        self,
+        trained: Trained,
+        characteristics: np.ndarray,
+        instruments: np.ndarray,
+        category: np.ndarray | None = None,
     ) -> np.ndarray:
         regressor, mean, spread = trained
         scaled = np.broadcast_to((instruments - mean) / spread, (len(characteristics), len(mean)))
-        return np.ravel(regressor.predict(self._features(characteristics, scaled)))
+        features = self._features(characteristics, scaled)
+        if self.categories:
+            return np.ravel(regressor.predict(features, category))
+        return np.ravel(regressor.predict(features))
 
     def _importance(self, block: Block) -> Arrays:
         """How much R² falls in the held-out months, when a characteristic is set to its mean."""
@@ -163,7 +200,7 @@ class ScikitLearn(PooledStrategy):
                 "which leaves no returns to train on, or none to score."
             )
         trained = self._train(block, stop)
-        months, x, y = _rows(block, slice(stop, len(block.time)))
+        months, x, y, category = _rows(block, slice(stop, len(block.time)))
         _, month_of, counts = np.unique(months, return_inverse=True, return_counts=True)
 
         def squares(errors: np.ndarray) -> np.ndarray:
@@ -172,7 +209,8 @@ class ScikitLearn(PooledStrategy):
             return np.array([total - np.bincount(month_of, errors) ** 2 / counts, total])
 
         def losses(characteristics: np.ndarray) -> np.ndarray:
-            return squares(y - self._predict(trained, characteristics, block.instruments[months]))
+            instruments = block.instruments[months]
+            return squares(y - self._predict(trained, characteristics, instruments, category))
 
         whole, rises = losses(x), []
         for column in range(x.shape[1]):
@@ -212,8 +250,23 @@ class _AboveLevel:
         return np.asarray(self.regressor.predict(features), dtype=float) + self.level
 
 
-def _rows(block: Block, months: slice) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Copies of these months' rows, as their months, characteristics and returns.
+@dataclass(frozen=True)
+class _WithCategories:
+    """A regressor whose last features mark the categories that it has `seen`."""
+
+    regressor: Any
+    seen: np.ndarray
+
+    def predict(self, features: np.ndarray, category: np.ndarray) -> np.ndarray:
+        return np.asarray(self.regressor.predict(_with_dummies(features, category, self.seen)))
+
+
+def _with_dummies(features: np.ndarray, category: np.ndarray, seen: np.ndarray) -> np.ndarray:
+    return np.hstack([features, category[:, None] == seen])
+
+
+def _rows(block: Block, months: slice) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    """Copies of these months' rows, as their months, characteristics, returns and categories.
 
     They come by month, and then in the order of the labels: forests and the like depend on it.
     """
@@ -221,7 +274,8 @@ def _rows(block: Block, months: slice) -> tuple[np.ndarray, np.ndarray, np.ndarr
     part = slice(rows.starts[months.start], rows.starts[months.stop])
     place_of_label = np.argsort(np.argsort(block.assets))
     order = part.start + np.lexsort((place_of_label[rows.asset[part]], rows.month[part]))
-    return rows.month[order], rows.characteristics[order], rows.returns[order]
+    category = np.broadcast_to(-1, len(order)) if rows.category is None else rows.category[order]
+    return rows.month[order], rows.characteristics[order], rows.returns[order], category
 
 
 def _importance_rows(fit: FitView) -> Mapping[str, Any]:

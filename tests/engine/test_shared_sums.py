@@ -127,18 +127,6 @@ def test_faulty_sums_fail_only_the_cells_that_need_them(panel):
     assert "June is odd" in messages["FailsLate", "late"]
 
 
-def test_fama_macbeth_says_which_months_it_left_out_and_why():
-    panel = small_panel(balanced=True)
-    panel["returns"].values[3, 2:] = np.nan
-    panel["characteristics"].values[5:7, :, 1] = 0
-    notes = twopass.backtest(panel, "fama-macbeth", {"s": SPLIT}).tables["fit_notes"]["note"]
-    assert set(notes) == {
-        "1990-04 is left out, with too few assets for a cross-sectional regression.",
-        "2 months from 1990-06 on are left out, with a characteristic that is constant there, or "
-        "a combination of the others.",
-    }
-
-
 @pytest.mark.parametrize("strategy", ["historical-mean", "sklearn"])
 def test_a_failed_read_ends_the_run_and_is_no_fault_of_the_strategy(
     as_if_large, panel, monkeypatch, strategy

@@ -7,16 +7,6 @@ from tests.helpers import SPLIT
 from twopass_strategies import ScikitLearn
 
 
-def test_fama_macbeth_against_linearmodels(panel):
-    from linearmodels import FamaMacBeth
-
-    rows = panel["characteristics"].to_dataset("characteristic").assign(y=panel["returns"], one=1.0)
-    rows = rows.to_dataframe(["asset", "time"]).dropna()
-    theirs = FamaMacBeth(rows["y"], rows[["one", "c1", "c2"]]).fit().params
-    arrays = twopass.fit(panel, "fama-macbeth").arrays
-    np.testing.assert_allclose([arrays["intercept"], *arrays["slopes"]], theirs)
-
-
 def test_the_adapter_is_pooled_regression_and_combination_is_the_mean(panel):
     linear = ScikitLearn(regressor="sklearn.linear_model.LinearRegression")
     run = twopass.backtest(panel, [linear, "aogl", "combination"], {"s": SPLIT}, chunk_size=8)

@@ -133,3 +133,22 @@ def test_importance_moves_no_forecast(stocks):
 def test_mistakes_are_refused_at_once(options, message):
     with pytest.raises(twopass.SettingsError, match=message):
         ScikitLearn(**options)
+
+
+def test_categories_of_the_window_become_dummies_and_later_ones_change_nothing(stocks, rows):
+    months, assets, y, c, _ = rows
+    codes = np.tile(np.arange(40) % 4 + 0.0, (96, 1))
+    codes[codes == 0] = np.nan
+    codes[90:, 1::8] = 0  # the first label appears only in the test period
+    labels = {"labels": ["new", "a", "b", "c"]}
+    panel = stocks.assign(category=(("time", "asset"), codes, labels))
+    forest = RandomForestRegressor(3, max_depth=3, max_features=2, random_state=0)
+    strategy = ScikitLearn(regressor=forest, categories=True, importance=12)
+    run = twopass.backtest(panel, strategy, twopass.Split(test=["1997-01", "1997-12"]))
+    x = np.column_stack([c[:, 1:], codes[months, assets, None] == [1, 2, 3]])
+    tested = months >= 84
+    expected = forest.fit(x[~tested], y[~tested]).predict(x[tested])
+    found = run.forecasts.values[0, 0, 0][months[tested] - 84, assets[tested]]
+    np.testing.assert_allclose(found, expected)
+    with pytest.raises(twopass.FitError, match="the panel has none"):
+        twopass.fit(stocks.drop_vars("category", errors="ignore"), strategy)

@@ -127,6 +127,14 @@ class Driver:
             for job in map(self.settled, cell.forecasters)
         ]
 
+    def trial_jobs(self, forecaster: Forecaster) -> Iterator[Job]:
+        """The candidates' fits on which a choice was made, without those that failed."""
+        if isinstance(forecaster, Choice):
+            for trial in forecaster.trials.values():
+                yield from self.trial_jobs(trial)
+                if isinstance(job := self.settled(trial), Job):
+                    yield job
+
     def keys_of(self, job: Job, *, diagnosed: bool) -> FitKeys:
         """Where a job's fit is stored. With `diagnosed`, its record has any diagnostics too."""
         key = _diagnosis(job).key

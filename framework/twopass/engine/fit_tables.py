@@ -82,10 +82,12 @@ class CellTables:
     Attributes:
         frames: Each table's rows, in a frame for each refit that gave some.
         problems: A sentence for each table or diagnosis that failed.
+        warnings: What its fits warned of, and those of its candidates.
     """
 
     frames: dict[str, list[pd.DataFrame]] = field(default_factory=dict)
     problems: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
 
     def notes(self) -> list[str]:
         """What the fits tell the user, through the column `note` of a table `fit_notes`."""
@@ -105,6 +107,7 @@ def tabulate(driver: Driver, cells: Sequence[Cell]) -> dict[CellName, CellTables
     panel = driver.panel
     runner = driver.runner_beside_fits
     handles = {}
+    of_trials = {}
     with runner.stage("Tabulating", 0):
         common = runner.share(panel.common.assign_coords(asset=panel.panel["asset"]))
         for cell in cells:
@@ -114,7 +117,11 @@ def tabulate(driver: Driver, cells: Sequence[Cell]) -> dict[CellName, CellTables
                 if job is not None
             ]
             handles[cell.name] = runner.submit(_offered, stored, driver.fits, common, panel.slices)
+            if keys := [job.key for f in cell.forecasters for job in driver.trial_jobs(f)]:
+                of_trials[cell.name] = runner.submit(_warnings_of, keys, driver.fits)
         tables = {name: runner.result(handle) for name, handle in handles.items()}
+        for name, handle in of_trials.items():
+            tables[name].warnings += runner.result(handle)
     for cell in cells:
         if rows := list(_choices(driver, cell)):
             tables[cell.name].frames[CHOICES.name] = [pd.DataFrame(rows)]
@@ -164,6 +171,10 @@ def _choices(driver: Driver, cell: Cell) -> Iterator[dict[str, Any]]:
                 }
 
 
+def _warnings_of(keys: Sequence[str], fits: Fits) -> list[str]:
+    return [message for key in keys for message in fits.read_record(key).warnings]
+
+
 def _offered(
     refits: Sequence[_StoredRefit], fits: Fits, common: xr.Dataset, slices: list[slice]
 ) -> CellTables:
@@ -174,11 +185,13 @@ def _offered(
     assets = np.array(labels_of(common, "asset"), dtype=object)
     frames = defaultdict(list)
     problems = []
+    warned: list[str] = []
     history = []
     selection = []
     for stored in refits:
         record = fits.read_record(stored.keys.record)
         history.append(record.shared)
+        warned += record.warnings
         read_fitted = partial(
             fits.read_all, stored.keys.fit, stored.keys.first_pass, record, slices
         )
@@ -212,7 +225,7 @@ def _offered(
                     frames[table.name].append(frame.assign(train_end=row["train_end"]))
         selection.append(row)
     frames[SELECTION.name] = [pd.DataFrame(selection)]
-    return CellTables(dict(frames), list(dict.fromkeys(problems)))
+    return CellTables(dict(frames), list(dict.fromkeys(problems)), warned)
 
 
 def _selection_row(record: Record, sample: Sample, refit: Refit) -> dict[str, Any]:

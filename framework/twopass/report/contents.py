@@ -4,7 +4,7 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 from functools import partial
 
-from twopass.report import fit_tables, other_tables, two_pass_diagnostics, verdict_tables
+from twopass.report import fit_tables, other_tables, slopes, two_pass_diagnostics, verdict_tables
 from twopass.report.figures import fits, portfolio, stocks
 from twopass.report.rendering import Drawing
 from twopass.run_folder.section import Section
@@ -29,6 +29,7 @@ DETAIL_TOPICS = [
             fit_tables.SELECTION,
             fit_tables.PREMIA,
             two_pass_diagnostics.TOPIC,
+            slopes.TOPIC,
             other_tables.TOPIC,
         ]
     )
@@ -39,6 +40,7 @@ _PRESENTED = {
     *(table.name for scorer in BUILT_IN if scorer.topic for table in scorer.tables),
     *fit_tables.SHOWN,
     *two_pass_diagnostics.SHOWN,
+    slopes.SHOWN,
     "failures",
 }
 
@@ -98,6 +100,7 @@ def contents_of_section(section: Section, verdict: Verdict) -> Contents:
         two_pass_diagnostics.drawings(section),
         two_pass_diagnostics.sentences(section),
     )
+    contents.add(slopes.TOPIC, slopes.tables(section))
     of_own_scores = {name for score in section.manifest.scores.values() for name in score.tables}
     others = other_tables.other_tables(section, apart_from=_PRESENTED | of_own_scores)
     contents.add(other_tables.TOPIC, others, _choices(section))

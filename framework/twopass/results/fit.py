@@ -38,6 +38,7 @@ class Fit:
         train: The first and last training month, as "YYYY-MM".
         tables: The tables that the strategy offers of its fit, by name.
         converged: False if an iterating strategy stopped at its limit.
+        warnings: The messages of the Python warnings that are stored with the fit.
         iterations: How many iterations it made; 0 for a strategy that does not iterate.
 
     Examples:
@@ -65,6 +66,7 @@ class Fit:
         self.strategy = strategy
         self.tables = dict(tables)
         self.converged = bool(record.converged)
+        self.warnings = tuple(record.warnings)
         self.iterations = int(record.iterations)
         self._sample = Sample(window, variables)
         self.train = (str(self._sample.time[0]), str(self._sample.time[-1]))
@@ -251,9 +253,11 @@ class Fit:
         yield f"Assets: {describe_status(record.status[record.months > 0])}"
         iterations = counted(self.iterations, "iteration")
         if not self.converged:
-            yield f"Not converged: it stopped at its limit of {iterations}."
+            limit = f": it stopped at its limit of {iterations}" if self.iterations else ""
+            yield f"Not converged{limit}."
         elif self.iterations:
             yield f"Converged in {iterations}."
+        yield from (f"Warning: {message}" for message in self.warnings)
         summarised: frozenset[str] = frozenset()
         if self._estimates is None:
             yield f"Arrays: {', '.join(map(str, self.arrays))}"

@@ -37,6 +37,7 @@ class Record:
     updated: Sequence[int] = ()  # the blocks whose arrays a round has changed
     iterations: int = 0
     converged: bool = True
+    warnings: Sequence[str] = ()
 
 
 class FitStore:

@@ -25,6 +25,7 @@ from twopass.engine.planning.splits import Model, Split, variables_of
 from twopass.errors import SettingsError, StrategyError, TwopassError
 from twopass.panel.schema import complete_months, conform, labels_of, months_of
 from twopass.panel.simulate import simulate_panel
+from twopass.plugins.fit_warnings import quote_warnings
 from twopass.plugins.plugin import Plugin
 from twopass.plugins.registry import StrategyLike, resolve
 from twopass.results.catalogue import tables_of_fits
@@ -197,6 +198,8 @@ def _forecasts(
                 raise StrategyError(problem)
             if not all(rows["converged"].all() for rows in found.frames.get("selection", ())):
                 _log.warning("A fit stopped at its limit of iterations, without converging.")
+            if found.warnings:
+                _log.warning("%s", quote_warnings("the strategy", found.warnings))
     coords = {"time": blocks.panel["time"][-_TEST_MONTHS:], "asset": blocks.panel["asset"]}
     return xr.DataArray(np.concatenate(outcome.total, axis=1), coords, (*coords, "part"))
 

@@ -14,6 +14,7 @@ from twopass.engine.fit_tables import CellTables
 from twopass.engine.panel_check import HUGE, CheckedPanel
 from twopass.engine.planning.lineup import Entry
 from twopass.engine.planning.plan import Cell
+from twopass.plugins.fit_warnings import quote_warnings
 from twopass.plugins.registry import default_name, describe
 from twopass.run_folder.manifest import (
     RUN_FORMAT,
@@ -103,13 +104,21 @@ def describe_entry(entry: Entry, nests: Sequence[str] = ()) -> StrategyRecord:
 
 
 def fit_warnings(by_cell: Mapping[CellName, CellTables], selection: pd.DataFrame) -> Iterator[str]:
-    """A sentence on each strategy whose fits did not converge, or whose tables failed."""
-    for name, converged in selection.groupby("strategy", sort=False)["converged"]:
+    """A paragraph on each strategy whose fits warned or did not converge, and on failed tables."""
+    warned: dict[str, list[str]] = {}
+    for (_, _, strategy), tables in by_cell.items():
+        warned.setdefault(strategy, []).extend(tables.warnings)
+    for name, messages in warned.items():
+        paragraph = quote_warnings(name, messages)
+        converged = selection.loc[selection["strategy"] == name, "converged"]
         if not converged.all():
-            yield (
+            paragraph = (
                 f"{(~converged).sum()} of the {len(converged)} fits of {name} did not converge, "
-                "and forecast from their last iteration. See `converged` in the table selection."
+                "and forecast from their last iteration. See `converged` in the table selection. "
+                f"{paragraph}"
             )
+        if paragraph:
+            yield paragraph.strip()
     yield from dict.fromkeys(
         f"{strategy}: {problem}"
         for (_, _, strategy), tables in by_cell.items()

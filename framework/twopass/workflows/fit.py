@@ -24,6 +24,7 @@ from twopass.engine.planning.plan import Plan
 from twopass.engine.planning.splits import Model, Refit
 from twopass.errors import DataError, SettingsError, TwopassWarning
 from twopass.panel.schema import months_of
+from twopass.plugins.fit_warnings import quote_warnings
 from twopass.plugins.registry import StrategyLike, resolve
 from twopass.results.fit import Fit
 from twopass.results.stored_fits import make_fit
@@ -173,11 +174,23 @@ def _fitted(
             raise failure.as_error()
         for note in plan.outside_notes():
             _log.info("%s", note)
-        for job in _jobs(driver):
-            if not (record := driver.fits.read_record(job.key)).converged:
-                message = f"{name} did not converge in {record.iterations} iterations."
-                warnings.warn(message, TwopassWarning, stacklevel=4)
+        if message := _fit_warning(name, driver):
+            warnings.warn(message, TwopassWarning, stacklevel=4)
         yield driver
+
+
+def _fit_warning(name: str, driver: Driver) -> str:
+    """Which fits did not converge, and what they and any candidates warned of."""
+    records = [driver.fits.read_record(job.key) for job in _jobs(driver)]
+    sentences = []
+    for record in records:
+        if not record.converged:
+            limit = f" in {record.iterations} iterations" if record.iterations else ""
+            sentences.append(f"{name} did not converge{limit}.")
+    trials = driver.trial_jobs(driver.cells[0].forecasters[0])
+    records += [driver.fits.read_record(job.key) for job in trials]
+    sentences.append(quote_warnings(name, (text for own in records for text in own.warnings)))
+    return " ".join(sentences).strip()
 
 
 def _jobs(driver: Driver) -> Iterator[Job]:

@@ -20,6 +20,7 @@ from twopass.engine.planning.jobs import Job
 from twopass.errors import FitError, StrategyError
 from twopass.panel.schema import months_of
 from twopass.plugins.calls import STRATEGY_FAULTS, Failure, call, call_for_arrays, reading_on_demand
+from twopass.plugins.fit_warnings import collecting_warnings
 from twopass.run_folder.fit_store import Record
 from twopass.run_folder.scratch import Scratch
 
@@ -136,7 +137,7 @@ def fit_from_sums(job: Job, reader: MonthReader, summed: SummedSpans) -> Record 
     given = Spans(first_months, stacks, lambda: map(reading_on_demand()(reader.span), spans))
     window = reader.series.window(job.train)
     months = panel.coverage.months_observed(job.train)
-    with job.plugin.running() as strategy:
+    with job.plugin.running() as strategy, collecting_warnings() as warned:
         is_per_asset = isinstance(strategy, PerAssetStrategy)
         shared = {}
         if is_per_asset:
@@ -148,7 +149,12 @@ def fit_from_sums(job: Job, reader: MonthReader, summed: SummedSpans) -> Record 
         record = Record(shared, status, months)
         if is_per_asset:
             record = rounds.after_first_round(job, strategy, record)
-    return replace(record, seconds=time.perf_counter() - started)
+    return replace(
+        record,
+        seconds=time.perf_counter() - started,
+        converged=record.converged and warned.converged,
+        warnings=warned.messages,
+    )
 
 
 @reading_on_demand()

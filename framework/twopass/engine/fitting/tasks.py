@@ -22,6 +22,7 @@ from twopass.engine.planning.jobs import Job
 from twopass.engine.sample import Sample
 from twopass.errors import FitError
 from twopass.plugins.calls import STRATEGY_FAULTS, Failure, call, call_forecast, storable
+from twopass.plugins.fit_warnings import collecting_warnings
 from twopass.run_folder.fit_store import Fits, Record, ZarrFits
 
 States = list[FitState | Failure]  # one for each job of a batch
@@ -169,7 +170,7 @@ def _fit_and_forecast(job: Job, reader: MonthReader) -> tuple[Record, Forecasts]
     if not months.any():
         raise FitError("No asset is observed.")
     forecasts = Forecasts(job.test, len(months))
-    with job.plugin.running() as strategy:
+    with job.plugin.running() as strategy, collecting_warnings() as warned:
         fitted = call(
             strategy, "fit", strategy.fit, reader.window(job.train, np.flatnonzero(months))
         )
@@ -178,7 +179,7 @@ def _fit_and_forecast(job: Job, reader: MonthReader) -> tuple[Record, Forecasts]
             forecasts.put(row, assets, found)
     status = np.where(months > 0, Status.KEPT, Status.TOO_SHORT).astype(np.int8)
     record = Record(storable(fitted), status, months, seconds=time.perf_counter() - started)
-    return record, forecasts
+    return replace(record, converged=warned.converged, warnings=warned.messages), forecasts
 
 
 def _attempt(job: Job, step: Callable[..., Any], *args: Any) -> Any:
