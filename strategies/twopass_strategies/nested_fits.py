@@ -22,6 +22,7 @@ from sklearn.metrics import get_scorer
 from sklearn.utils import get_tags
 from sklearn.utils.metadata_routing import MetadataRequest, MetadataRouter, get_routing_for_object
 from sklearn.utils.metaestimators import available_if
+from sklearn.utils.validation import has_fit_parameter
 
 from twopass import FitError
 from twopass_strategies import early_stopping, regressors
@@ -48,9 +49,10 @@ class _Receiver(BaseEstimator):
     parts get their own receivers only as it is fitted, which is after a grid has set them.
     """
 
-    def __init__(self, wrapped: Any, n_held_months: int | None) -> None:
+    def __init__(self, wrapped: Any, n_held_months: int | None, asks_weights: bool = True) -> None:
         self.wrapped = wrapped
         self.n_held_months = n_held_months
+        self.asks_weights = asks_weights
 
     def __getattr__(self, name: str) -> Any:
         if name.startswith("_") or name in ("wrapped", "fitted_"):
@@ -64,7 +66,7 @@ class _Receiver(BaseEstimator):
         return repr(self.wrapped)
 
     def __sklearn_clone__(self) -> "_Receiver":
-        return _Receiver(clone(self.wrapped), self.n_held_months)
+        return _Receiver(clone(self.wrapped), self.n_held_months, self.asks_weights)
 
     def __sklearn_tags__(self) -> Any:
         if hasattr(self.wrapped, "__sklearn_tags__"):
@@ -88,8 +90,7 @@ class _Receiver(BaseEstimator):
     def get_metadata_routing(self) -> MetadataRequest:
         request = MetadataRequest(owner=type(self.wrapped).__name__)
         request.fit.add_request(param="months", alias=True)
-        # Bagging draws its rows through the weights, if its estimator asks for any.
-        request.fit.add_request(param="sample_weight", alias=not _refuses_weights(self.wrapped))
+        request.fit.add_request(param="sample_weight", alias=self.asks_weights)
         request.score.add_request(param="sample_weight", alias=True)
         return request
 
@@ -150,7 +151,13 @@ class _Receiver(BaseEstimator):
 
 def _put_parts_behind_receivers(estimator: Any, n_held_months: int | None) -> None:
     def received(part: Any) -> Any:
-        return _Receiver(part, n_held_months) if hasattr(part, "fit") else part  # "drop", say
+        if not hasattr(part, "fit"):  # such as "passthrough"
+            return part
+        # Bagging draws rows for a part that asks for no weights, and else weights them by counts.
+        is_drawn = isinstance(estimator, BaggingRegressor) and not has_fit_parameter(
+            part, "sample_weight"
+        )
+        return _Receiver(part, n_held_months, asks_weights=not is_drawn)
 
     if isinstance(estimator, StackingRegressor) and estimator.final_estimator is None:
         estimator.final_estimator = RidgeCV()  # its default, which would refuse the months

@@ -3,6 +3,7 @@
 import difflib
 import importlib
 import inspect
+import sys
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from functools import partial
@@ -79,7 +80,8 @@ def check(regressor: Any) -> None:
     from sklearn.base import clone
     from sklearn.model_selection import ParameterGrid
 
-    if not hasattr(regressor, "predict") and not hasattr(regressor, "final_estimator"):
+    is_stacked = any(hasattr(part, "final_estimator") for part in parts_of(regressor))
+    if not hasattr(regressor, "predict") and not is_stacked:  # a stack predicts only once fitted
         raise ValueError(f"{regressor!r} is no regressor: it cannot predict.")
     for part in parts_of(regressor):
         _check_names(part)
@@ -104,8 +106,19 @@ def weight_keyword(regressor: Any) -> str:
         return "sample_weight"
     if any(kind.kind is kind.VAR_KEYWORD for kind in kinds.values()):
         inner = getattr(regressor, "estimator", getattr(regressor, "regressor", None))
-        return "sample_weight" if inner is None else weight_keyword(inner)
+        if inner is not None:
+            return weight_keyword(inner)
+        # In scikit-learn, other keywords are only there to be handed on to parts or splitters.
+        if _package(regressor) != "sklearn" or hasattr(regressor, "estimators"):
+            return "sample_weight"
     raise ValueError(f"{type(regressor).__name__} takes no weights, so weights must be 'equal'.")
+
+
+def hear_xgboost() -> None:
+    """Have XGBoost raise its warnings in this thread, as it does in the one that imported it."""
+    with suppress(KeyError, AttributeError):
+        library = sys.modules["xgboost.core"]._LIB
+        library.XGBRegisterLogCallback(library.callback)
 
 
 def parts_of(value: Any) -> Iterator[Any]:

@@ -126,6 +126,7 @@ class ScikitLearn(PooledStrategy):
     def fit(self, block: Block) -> Trained | Mapping[str, Any]:
         if self.categories and block.rows.category is None:
             raise FitError("categories is set, but the panel has none. A recipe names them.")
+        regressors.hear_xgboost()
         found = self._importance(block) if self.importance else None
         trained = self._train(block, len(block.time))
         return trained if found is None else {"trained": trained, **found}

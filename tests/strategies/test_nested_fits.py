@@ -110,6 +110,7 @@ NESTS = {
     "beside AdaBoost": ensemble.VotingRegressor(
         [("a", search()), ("b", ensemble.AdaBoostRegressor(n_estimators=2))]
     ),
+    "search of a stack": search(ensemble.StackingRegressor([("a", Spy())]), {"a__level": [0]}),
     "stacking": ensemble.StackingRegressor([("a", search())], cv=SpyingFolds(2)),
 }
 

@@ -128,6 +128,7 @@ def test_importance_moves_no_forecast(stocks):
         ({"regressor": GridSearchCV(Ridge(), {"alfa": [1.0]})}, "alfa"),
         ({"regressor": GridSearchCV(Ridge(), {"alpha": []})}, "non-empty"),
         ({"regressor": "sklearn.neighbors.KNeighborsRegressor", "weights": "month"}, "no weights"),
+        ({"regressor": "sklearn.linear_model.LassoLarsCV", "weights": "month"}, "no weights"),
     ],
 )
 def test_mistakes_are_refused_at_once(options, message):

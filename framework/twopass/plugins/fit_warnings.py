@@ -22,6 +22,8 @@ _ABOUT_CODE = (
     DeprecationWarning, PendingDeprecationWarning, FutureWarning, ImportWarning, ResourceWarning,
     SyntaxWarning,
 )  # fmt: skip
+# LightGBM 4.6 names the columns of an array itself, and scikit-learn then misses those names.
+_FALSE_ALARM = "X does not have valid feature names, but LGBM"
 _NUMBER = re.compile(r"(?<![\w.])-?\d+(?:[.,]\d+)*(?:e[-+]?\d+)?\b")
 _LOG_PREFIX = re.compile(r"^\[[\d:]+\] WARNING: .*?:\d+: ")  # a time of day and a source file
 _MOST_CHARACTERS = 400
@@ -42,6 +44,8 @@ class FitWarnings:
     converged: bool = True
 
     def add(self, message: Warning | str, category: type[Warning]) -> None:
+        if str(message).startswith(_FALSE_ALARM):
+            return
         if any(base.__name__ == "ConvergenceWarning" for base in category.__mro__):
             self.converged = False
         line = _LOG_PREFIX.sub("", " ".join(redacted(str(message)).split()))
