@@ -35,6 +35,9 @@ _RESAMPLERS = (BaggingRegressor, RANSACRegressor)
 
 def fit_nest(regressor: Any, sample: Sample, n_held_months: int | None) -> Any:
     """Return the regressor, fitted. `n_held_months` is for early stopping."""
+    if n_held_months is not None and not early_stopping.is_asked_for(regressor):
+        message = "early_stopping_months has no effect: the regressor is not set to stop early."
+        warnings.warn(message, stacklevel=1)
     if sample.weights is None and not _needs_months(regressor):
         with config_context(enable_metadata_routing=False):
             return regressor.fit(sample.x, sample.y)

@@ -44,7 +44,7 @@ class ScikitLearn(PooledStrategy):
             historical mean is then added to the forecasts.
         weights: "equal" for every row, or "month" to give every month the same total weight.
         early_stopping_months: How many months a regressor that stops early holds out. By default,
-            as many as hold its `validation_fraction` of the rows, or else a tenth.
+            enough to cover its `validation_fraction` of the rows, or else a tenth of them.
         importance: Measure each characteristic's importance on the last so many months of each
             training window, with a second fit that has not seen them. With 0, it is not measured.
         seed: For every `random_state` that is not set, however deeply nested.
@@ -105,18 +105,6 @@ class ScikitLearn(PooledStrategy):
                 regressors.weight_keyword(regressor)
         except (TypeError, AttributeError) as error:
             raise ValueError(str(error)) from None
-        return self
-
-    @model_validator(mode="after")
-    def _stops_early_if_told_how(self) -> Self:
-        if self.early_stopping_months is not None:
-            from twopass_strategies.early_stopping import is_asked_for
-
-            if not is_asked_for(self._new_regressor()):
-                raise ValueError(
-                    "early_stopping_months is set, but the regressor does not stop early. Turn "
-                    "that on in its parameters, as with early_stopping or early_stopping_rounds."
-                )
         return self
 
     def check_against_model(self, model: Variables) -> None:

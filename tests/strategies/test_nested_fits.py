@@ -244,8 +244,22 @@ def test_by_default_whole_months_cover_the_validation_fraction(fraction, n_month
     np.testing.assert_array_equal(fitted(descent).coef_, expected)
 
 
-def test_early_stopping_that_cannot_be_done_is_refused():
+def test_early_stopping_that_cannot_be_done_says_so():
     with pytest.raises(twopass.FitError, match="24 of the regressor's 24 months"):
         fitted(SGDRegressor(early_stopping=True), early_stopping_months=24)
-    with pytest.raises(twopass.SettingsError, match="does not stop early"):
-        ScikitLearn(early_stopping_months=12)
+    with pytest.warns(UserWarning, match="not set to stop early"):
+        fitted(Ridge(), early_stopping_months=12)
+
+
+def test_histogram_boosting_holds_out_the_last_months_by_default_above_10_000_rows():
+    pytest.importorskip("sklearn", "1.7")
+    panel = twopass.simulate_panel(n_assets=101, n_months=101, balanced=True)[0].copy(deep=True)
+    panel["returns"][-1] = panel["factors"][-1] = np.nan
+    x, y = panel["characteristics"].values, panel["returns"].values
+    trees = ensemble.HistGradientBoostingRegressor(max_iter=5)
+    found = twopass.forecast(panel, ScikitLearn(regressor=trees))["forecast"]
+    trees.set_params(early_stopping=True)
+    trees.fit(
+        np.vstack(x[:90]), y[:90].ravel(), X_val=np.vstack(x[90:100]), y_val=y[90:100].ravel()
+    )
+    np.testing.assert_allclose(found, trees.predict(x[-1]))
