@@ -77,7 +77,7 @@ class Benchmark:
         before = sum(psutil.Process().cpu_times()[2:4])
         timing = self._install.twopass("run", campaign, "--out", campaign.with_name("run"), *flags)
         cpu = sum(psutil.Process().cpu_times()[2:4]) - before
-        fits = twopass.open_run(campaign.with_name("run")).tables["refits"]["seconds"].sum()
+        fits = twopass.open_run(campaign.with_name("run")).selection["seconds"].sum()
         print(f"  {name}: {timing}; CPU {cpu:.0f} s; fits {fits:.0f} s", flush=True)
         return timing, cpu
 
