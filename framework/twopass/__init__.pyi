@@ -39,6 +39,7 @@ from .results.comparison import Comparison
 from .results.fit import Fit
 from .results.run import Run, open_run
 from .scoring.settings import Scoring
+from .scoring.trading.settings import Trading
 from .sources import Dialect, import_panel, panel_from_frames, recipe_template
 from .two_pass.expected_factors import ExpectedFactors
 from .two_pass.model.groups import no_arbitrage_groups
@@ -96,6 +97,7 @@ __all__ = [
     "StorageError",
     "Strategy",
     "StrategyError",
+    "Trading",
     "TuningStrategy",
     "TwoPass",
     "TwopassError",

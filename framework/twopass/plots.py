@@ -15,6 +15,7 @@ from twopass.report.figures.portfolio import (
 )
 from twopass.report.figures.stocks import cumulative_loss, forecast_deciles
 from twopass.report.figures.terms import curves, surfaces, term_shares
+from twopass.report.figures.trading import net_returns, predicted_risk, sharpe_by_cost
 from twopass.report.two_pass_diagnostics import omitted_factors
 
 __all__ = [
@@ -26,10 +27,13 @@ __all__ = [
     "forecast_deciles",
     "forecast_parts",
     "long_short",
+    "net_returns",
     "omitted_factors",
+    "predicted_risk",
     "premia",
     "selection_heat_map",
     "selection_over_refits",
+    "sharpe_by_cost",
     "surfaces",
     "term_shares",
     "yearly_r2",

@@ -206,13 +206,16 @@ def _compare(
 
     if out is not None and (Location.of(out) / "manifest.json").exists():
         raise StorageError(f"{Location.of(out)} holds a run. Choose another folder for --out.")
-    names = () if out is None else ("scores", "comparisons")
+    names = (
+        () if out is None else ("scores", "comparisons", "trading_scores", "trading_comparisons")
+    )
     files = {name: _new_file(f"{out}/{name}.csv", overwrite) for name in names}
     chosen = {"models": model or None, "splits": split or None, "strategies": strategy or None}
     comparison = twopass.compare(*folders, **chosen, progress=not output.quiet)
     print(comparison.summary())
     for name, file in files.items():
-        file.write(to_csv(getattr(comparison, name)))
+        if len(table := getattr(comparison, name)) or not name.startswith("trading"):
+            file.write(to_csv(table))
         _log.info("Wrote %s.", file)
 
 
@@ -302,13 +305,23 @@ def _forecast(
     window: Annotated[
         int | None, typer.Option(metavar="N", help="Train on the last N months.")
     ] = None,
+    trading: Annotated[
+        list[str] | None,
+        typer.Option(metavar="KEY=VALUE", help="A key of a rule of trading; repeat for more."),
+    ] = None,
+    holdings: Annotated[
+        str | None, typer.Option(metavar="FILE", help="Present weights: columns asset and weight.")
+    ] = None,
+    risk_correction: Annotated[
+        float | None, typer.Option(metavar="X", help="From a backtest's trading_returns.")
+    ] = None,
     out: Annotated[
         str | None,
         typer.Option(metavar="FILE", help="The CSV to write. [default: standard output]"),
     ] = None,
     overwrite: Annotated[bool, typer.Option("--overwrite", help="Replace that file.")] = False,
 ) -> None:
-    """Forecast next month's excess return of each asset."""
+    """Forecast next month's excess return of each asset, and with a rule its weight."""
     from twopass.run_folder.csv_files import to_csv
 
     target = None if out is None else _new_file(out, overwrite)
@@ -325,6 +338,9 @@ def _forecast(
             _with_options(strategy, option),
             model=model,
             window=window,
+            trading=_parsed_options(trading) or None,
+            holdings=holdings,
+            risk_correction=risk_correction,
             progress=not output.quiet,
         )
     for warning in caught:  # even with --quiet: they belong to the result
@@ -365,6 +381,7 @@ def _parsed_options(options: list[str] | None) -> dict[str, Any]:
 def _conclude(run: "twopass.Run", report: bool = True) -> None:
     """Print a run's summary and failures, and exit with 1 if there are any."""
     from twopass.storage import redacted
+    from twopass.summary.alerts import scoring_failures
 
     folder = redacted(run.folder)
     print(run.summary())
@@ -376,7 +393,7 @@ def _conclude(run: "twopass.Run", report: bool = True) -> None:
             "Failed: %s (%s, %s). %s See %s/%s.",
             row.strategy, row.model, row.split, row.message, folder, row.traceback,
         )  # fmt: skip
-    for sentence in run._manifest.score_failures:
+    for sentence in (sentences := scoring_failures(run.tables, run._manifest)):
         _log.error("%s", sentence)
-    if len(run.failures) or run._manifest.score_failures:
+    if len(run.failures) or sentences:
         raise typer.Exit(1)

@@ -6,7 +6,7 @@ through scratch files. A small one is put together from its blocks by each proce
 """
 
 import hashlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
 
@@ -14,7 +14,7 @@ import numpy as np
 import xarray as xr
 
 from twopass.compute.memory import ProcessCache, process_limit, require_room
-from twopass.compute.runner import Runner
+from twopass.compute.runner import Handle, Runner
 from twopass.contract.data import Block, Month, Rows, Variables
 from twopass.contract.sums import spans_of
 from twopass.engine.blocks import BlockedPanel, BlockSource, sample_of
@@ -87,6 +87,42 @@ class MonthlyPanel:
                 runner.result(handle)
 
 
+class RegroupedPanel:
+    """A panel whose cells are regrouped for each model that asks, and sent to the workers once."""
+
+    def __init__(
+        self,
+        panel: BlockedPanel,
+        coverage: Mapping[Variables, ModelCoverage],
+        scratch: Scratch,
+        runner: Runner,
+    ) -> None:
+        self._panel = panel
+        self._coverage = coverage
+        self._scratch = scratch
+        self._runner = runner
+        self._regrouped: dict[Variables, MonthlyPanel] = {}
+        self._sent: dict[Variables, Handle] = {}
+
+    def of(self, variables: Variables) -> MonthlyPanel:
+        """One model's panel by months. The first call shows a progress bar of its own."""
+        if variables not in self._regrouped:
+            coverage = self._coverage[variables]
+            monthly = MonthlyPanel.of(self._panel, variables, coverage, self._scratch)
+            monthly.regroup(self._panel, self._runner)
+            self._regrouped[variables] = monthly
+        return self._regrouped[variables]
+
+    def arguments(self, variables: Variables) -> list[Handle]:
+        """What a task makes a `MonthReader` from: the panel by months, and then the blocks."""
+        runner = self._runner
+        monthly = self.of(variables)
+        if variables not in self._sent and runner.client is not None:
+            self._sent[variables] = runner.share(monthly)
+        blocks = [self._panel.argument(index, runner) for index in range(len(self._panel))]
+        return [self._sent.get(variables, monthly), *blocks]
+
+
 class MonthReader:
     """Cuts the blocks and months that strategies see from a `MonthlyPanel`, inside a task."""
 
@@ -117,7 +153,7 @@ class MonthReader:
     def months(self, rows: range) -> Iterator[tuple[int, np.ndarray, Month]]:
         """For each row with assets to forecast: the row, their positions, and the month."""
         for row in rows:
-            (cells,) = self._cells(range(row, row + 1))
+            cells = self.cells_in(row)
             if len(cells["asset"]):
                 month = Month(
                     **self.series.names,
@@ -129,6 +165,11 @@ class MonthReader:
                     category=cells["category"].copy() if "category" in cells else None,
                 )
                 yield row, cells["asset"], month
+
+    def cells_in(self, row: int) -> Cells:
+        """Views of one month's cells, with the returns that followed, which no strategy may see."""
+        (cells,) = self._cells(range(row, row + 1))
+        return cells
 
     def _cells(self, rows: range) -> Iterator[Cells]:
         """Views of the cells of these months, one slab's at a time."""

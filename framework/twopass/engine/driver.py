@@ -14,6 +14,7 @@ from twopass.compute.memory import free_caches
 from twopass.compute.runner import Runner
 from twopass.compute.worker_check import check_workers
 from twopass.engine.blocks import BlockedPanel
+from twopass.engine.by_month import RegroupedPanel
 from twopass.engine.fitting.fitter import Failures, Fitter
 from twopass.engine.fitting.tasks import store_forecasts
 from twopass.engine.forecasting import tuning
@@ -60,7 +61,8 @@ class Driver:
         self.decisions: dict[str, tuning.Decision] = {}
         self.n_fits = 0
         self.n_reused = 0
-        self._fitter = Fitter(panel, checked, fits, scratch, runner)
+        self.by_month = RegroupedPanel(panel, checked.coverage, scratch, self.runner_beside_fits)
+        self._fitter = Fitter(panel, checked, fits, self.by_month, runner)
         self._tried: set[str] = set()
         self._failures: Failures = {}
         self._readied: dict[Plugin, Failure | None] = {}
@@ -281,7 +283,7 @@ def driving(
 ) -> Iterator[Driver]:
     """Check the workers and the panel, and yield a driver. With no `store`, fits are in memory."""
     plugins = [entry.plugin for entry in plan.all_entries]
-    with at_least_one_job(runner.client), _scratch_in(folder) as scratch:
+    with at_least_one_job(runner.client), scratch_in(folder) as scratch:
         if runner.client is not None:
             check_workers(runner.client, plugins, panel.store, folder)
         panel.size_blocks_for(runner)
@@ -298,7 +300,7 @@ def driving(
 
 
 @contextmanager
-def _scratch_in(folder: Location | None) -> Iterator[Scratch]:
+def scratch_in(folder: Location | None) -> Iterator[Scratch]:
     """A place for scratch files: in the run folder, which workers see, or else a temporary one."""
     if folder is None:
         with tempfile.TemporaryDirectory(prefix="twopass-") as name:

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from functools import partial
 
 from twopass.report import fit_tables, other_tables, slopes, two_pass_diagnostics, verdict_tables
-from twopass.report.figures import fits, portfolio, stocks, terms
+from twopass.report.figures import fits, portfolio, stocks, terms, trading
 from twopass.report.rendering import Drawing
 from twopass.run_folder.section import Section
 from twopass.scoring import own
@@ -16,6 +16,7 @@ from twopass.scoring.portfolio.targets import prediction_errors
 from twopass.scoring.sorts.scores import LONG_SHORT, SortedPortfolios
 from twopass.scoring.stocks.comparisons import TOPIC as TESTS
 from twopass.scoring.stocks.deciles import EVIDENCE
+from twopass.scoring.trading.exhibits import TOPIC as TRADING
 from twopass.summary.verdict import Verdict
 
 TERMS = Topic(
@@ -35,6 +36,7 @@ DETAIL_TOPICS = [
     for topic in dict.fromkeys(
         [
             own.TOPIC,
+            TRADING,
             TERMS,
             TESTS,
             *(scorer.topic for scorer in BUILT_IN),
@@ -101,6 +103,7 @@ def contents_of_section(section: Section, verdict: Verdict) -> Contents:
         if scorer.topic is not None:
             contents.add(scorer.topic, scorer.exhibits(section))
     contents.add(own.TOPIC, own.own_exhibits(section))
+    contents.add(TRADING, drawings=_trading(section))
     contents.add(TERMS, drawings=_terms(section))
     contents.add(EVIDENCE, drawings=_evidence(section))
     contents.add(SortedPortfolios.topic, drawings=_sorts(section))
@@ -136,6 +139,22 @@ def _evidence(section: Section) -> Iterator[Drawing]:
             stocks.forecast_deciles,
             ["forecast_deciles"],
         )
+
+
+def _trading(section: Section) -> Iterator[Drawing]:
+    for number, name in enumerate(section.manifest.scoring.get("trading", ()), 1):
+        levels = section.rows("trading_costs", trading=name)
+        if len(levels):
+            draw = partial(trading.net_returns, trading=name)
+            caption = f"{name}: returns after costs, added up."
+            yield Drawing(f"net-returns-{number}", caption, draw, ["trading_returns"])
+        for varied in levels["varied"].unique():
+            draw = partial(trading.sharpe_by_cost, trading=name, varied=varied)
+            caption = f"{name}: what the same trades would have earned at another {varied}."
+            yield Drawing(f"sharpe-by-{varied}-{number}", caption, draw, ["trading_costs"])
+    if len(section.rows("risk_scores")):
+        caption = "The volatility that the risk model predicted, and that which followed."
+        yield Drawing("risk", caption, trading.predicted_risk, ["risk_scores"])
 
 
 def _terms(section: Section) -> Iterator[Drawing]:

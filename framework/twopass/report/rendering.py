@@ -80,7 +80,9 @@ class Extract(Run):
         manifest = self._manifest
         variables = (name for names in vars(manifest.models[self.model]).values() for name in names)
         title = manifest.title_of(self.model, self.split)
-        return " ".join([title, *manifest.strategies, *variables])
+        return " ".join(
+            [title, *manifest.strategies, *manifest.scoring.get("trading", ()), *variables]
+        )
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Extract, (self._manifest, self.tables, self.model, self.split)

@@ -1,12 +1,29 @@
 """What `twopass.compare` returns."""
 
 import html
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 
 import pandas as pd
 
-from twopass.summary.verdict import EVIDENCE_NOTE, Verdict, method_note, period_verdicts
+from twopass.scoring.trading.settings import Trading
+from twopass.summary.verdict import (
+    EVIDENCE_NOTE,
+    Verdict,
+    method_note,
+    period_verdicts,
+    with_trading,
+)
 from twopass.text import Text
+
+
+@dataclass(frozen=True)
+class TradingComparison:
+    """What the compared cells earned in each period, the tests, and the rules by name."""
+
+    scores: pd.DataFrame = field(default_factory=pd.DataFrame)
+    tests: pd.DataFrame = field(default_factory=pd.DataFrame)
+    rules: Mapping[str, Trading] = field(default_factory=dict)
 
 
 class Comparison:
@@ -18,6 +35,9 @@ class Comparison:
         comparisons: A row for each period, loss and ordered pair of cells, with the columns of
             `stock_comparisons`. The second cell is `against_run`, `against_model`,
             `against_split` and `against`. The losses include "timing".
+        trading_scores: A row for each period, cell and rule of `trading`, with its `net_sharpe`
+            and that ratio's interval. Each cell trades the stocks that it did in its own run.
+        trading_comparisons: The tests of those ratios, as in a run's table of that name.
         notes: Sentences on whatever limits the comparison.
 
     Examples:
@@ -25,8 +45,16 @@ class Comparison:
     """
 
     def __init__(
-        self, scores: pd.DataFrame, comparisons: pd.DataFrame, notes: Sequence[str]
+        self,
+        scores: pd.DataFrame,
+        comparisons: pd.DataFrame,
+        notes: Sequence[str],
+        _traded: TradingComparison | None = None,
     ) -> None:
+        traded = _traded or TradingComparison()
+        self._rules = traded.rules
+        self.trading_scores: pd.DataFrame = traded.scores
+        self.trading_comparisons: pd.DataFrame = traded.tests
         self.scores: pd.DataFrame = scores
         self.comparisons: pd.DataFrame = comparisons
         self.notes: Sequence[str] = tuple(notes)
@@ -59,4 +87,6 @@ class Comparison:
 
     def _verdicts(self) -> list[Verdict]:
         absent = "No cell has a score for loadings."
-        return list(period_verdicts(self.scores, self.comparisons, absent, name_all=True))
+        verdicts = period_verdicts(self.scores, self.comparisons, absent, name_all=True)
+        by_period = dict(zip(self.scores["period"].unique(), verdicts, strict=True))
+        return with_trading(by_period, self.trading_scores, self.trading_comparisons, self._rules)

@@ -13,7 +13,7 @@ from twopass.results.catalogue import TABLES
 from twopass.results.earlier_tables import CompletedTables
 from twopass.results.fit import Fit
 from twopass.results.stored_fits import read_fit
-from twopass.results.stored_forecasts import open_forecasts
+from twopass.results.stored_forecasts import open_forecasts, open_weights
 from twopass.run_folder.earlier_releases import parse_manifest
 from twopass.run_folder.finished import FinishedForecasts
 from twopass.run_folder.folder import RunFolder
@@ -81,6 +81,14 @@ class Run:
     def forecasts(self) -> xr.DataArray:
         """The forecasts as a lazy array, (model, split, strategy, time, asset), NaN if none."""
         return open_forecasts(self._folder, self._manifest)
+
+    @property
+    def weights(self) -> xr.DataArray:
+        """What the rules of trading held, lazily: (model, split, strategy, trading, time, asset).
+
+        A stock that is not held has 0. A rule that failed, or that was skipped, has NaN.
+        """
+        return open_weights(self._folder, self._manifest)
 
     def fit(
         self,

@@ -1,25 +1,42 @@
-"""The forecasts of a run folder, as one lazy array."""
+"""The forecasts and the weights of a run folder, each as one lazy array."""
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
+from twopass.errors import SettingsError
 from twopass.panel.store import open_dataset
 from twopass.run_folder.folder import RunFolder
 from twopass.run_folder.forecasts import MONTHS_IN_CHUNK, split_location
 from twopass.run_folder.manifest import Manifest
-from twopass.storage import reading
+from twopass.run_folder.weights import WEIGHT
+from twopass.storage import Location, reading
 
 
 def open_forecasts(folder: RunFolder, manifest: Manifest) -> xr.DataArray:
-    """All splits' forecasts. A chunk that is read later is this run's, or raises `StorageError`."""
+    """All splits' forecasts."""
+    return _open_splits(folder, manifest, folder.forecasts, "forecast")
+
+
+def open_weights(folder: RunFolder, manifest: Manifest) -> xr.DataArray:
+    """All splits' weights."""
+    if not manifest.scoring.get("trading"):
+        raise SettingsError(
+            "The run has no weights, as its scoring has no rule of trading. twopass score adds one "
+            "without fitting."
+        )
+    return _open_splits(folder, manifest, folder.weights, WEIGHT)
+
+
+def _open_splits(folder: RunFolder, manifest: Manifest, store: Location, name: str) -> xr.DataArray:
+    """One array of all splits. A chunk that is read later is this run's, or raises an error."""
     folder.check_unchanged(manifest)
     splits = list(manifest.splits)
     parts = []
     for index in range(len(splits)):
-        place = split_location(folder.forecasts, index)
+        place = split_location(store, index)
         with reading(place):
-            parts.append(open_dataset(place, chunks={})["forecast"])
+            parts.append(open_dataset(place, chunks={})[name])
     folder.check_unchanged(manifest)  # so the versions that were just opened are this run's
     first = min(part["time"].values[0] for part in parts)
     last = max(part["time"].values[-1] for part in parts)
@@ -30,8 +47,8 @@ def open_forecasts(folder: RunFolder, manifest: Manifest) -> xr.DataArray:
         widths = (before, len(time) - before - part.sizes["time"])
         parts[index] = part.drop_vars("time").pad(time=widths).chunk(time=MONTHS_IN_CHUNK)
     joined = xr.concat(parts, dim="split", join="exact").assign_coords(split=splits, time=time)
-    joined = joined.transpose("model", "split", "strategy", "time", "asset")
-    names = ("model", "split", "strategy", "asset")
+    joined = joined.transpose("model", "split", "strategy", ..., "time", "asset")
+    names = [dimension for dimension in joined.dims if dimension != "time"]
     return joined.assign_coords(
         {d: np.array(joined[d].values.tolist(), dtype=object) for d in names}
     )

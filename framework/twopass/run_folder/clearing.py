@@ -23,6 +23,7 @@ EARLIER = "earlier"
 FITS = "fits.zarr"
 FORECASTS = "forecasts.zarr"
 COMMON = "common.zarr"
+WEIGHTS = "weights.zarr"
 
 _FILES_COPIED_AT_ONCE = 256
 _STAMP = re.compile(r"\d{8}-\d+")
@@ -31,6 +32,7 @@ _LEFTOVER = re.compile(rf"(?!\.lock)[\w.-]+{_PARTIAL}|\.probe-[0-9a-f]{{32}}")
 _RESULT_FOLDERS: dict[str, Callable[[str], object]] = {
     FORECASTS: is_zarr_file,
     COMMON: is_zarr_file,
+    WEIGHTS: is_zarr_file,
     "tracebacks": re.compile(rf"\d+\.txt({_PARTIAL})?").fullmatch,
 }
 
@@ -110,7 +112,7 @@ def clear(folder: Location, step: Removal) -> None:
     subfolders = [name for name in _RESULT_FOLDERS if name in names]
     staying = []
     for name in subfolders:
-        if step.forecasts:
+        if step.forecasts or name == WEIGHTS:  # the weights come from scoring
             files += _own_files(folder, name, _RESULT_FOLDERS[name])
         else:
             own = filter(_RESULT_FOLDERS[name], (folder / name).files())

@@ -24,6 +24,7 @@ from twopass.run_folder.clearing import (
     REPORT,
     REPORT_FILES,
     UNFINISHED,
+    WEIGHTS,
     Removal,
 )
 from twopass.run_folder.csv_files import column_types, from_csv, to_csv
@@ -53,6 +54,10 @@ class RunFolder:
     @property
     def forecasts(self) -> Location:
         return self.location / FORECASTS
+
+    @property
+    def weights(self) -> Location:
+        return self.location / WEIGHTS
 
     @property
     def common(self) -> Location:

@@ -11,6 +11,7 @@ from twopass.scoring.stocks.dates import ForecastDates
 from twopass.scoring.stocks.deciles import ForecastDeciles
 from twopass.scoring.stocks.groups import ScoresByGroup
 from twopass.scoring.stocks.r_squared import StockScores
+from twopass.scoring.trading.scores import TradingScores
 
 BUILT_IN: tuple[type[Scorer], ...] = (
     ScoresByGroup,
@@ -23,4 +24,5 @@ BUILT_IN: tuple[type[Scorer], ...] = (
     PortfolioReturns,
     PortfolioAccuracy,
     PortfolioComparisons,
+    TradingScores,
 )

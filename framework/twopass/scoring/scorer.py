@@ -14,6 +14,7 @@ import pandas as pd
 
 from twopass.compute.runner import Runner
 from twopass.contract.tables import Table
+from twopass.engine.by_month import RegroupedPanel
 from twopass.run_folder.finished import FinishedForecasts
 from twopass.run_folder.forecasts import ScoredCells
 from twopass.run_folder.section import Section, Tables
@@ -33,12 +34,14 @@ class Measured:
             test months.
         tables: The tables of the scorers that are listed before it.
         runner: For any further tasks that it needs.
+        panel: The whole panel by months, if the run trades.
     """
 
     forecasts: FinishedForecasts
     figures: Mapping[ScoredCells, Mapping[str, Monthly]]
     tables: Tables
     runner: Runner
+    panel: RegroupedPanel | None = None
 
     def each(self) -> Iterator[tuple[ScoredCells, str, Monthly]]:
         """For each cell: the cells of its model and split, its strategy, and its figures."""

@@ -7,6 +7,7 @@ from pydantic import BeforeValidator, Field
 
 from twopass.engine.planning.splits import Period
 from twopass.errors import SettingsError, suggest
+from twopass.scoring.trading.settings import Trading
 from twopass.settings import Settings
 
 Pair = Annotated[Sequence[str], Field(min_length=2, max_length=2)]
@@ -39,6 +40,7 @@ class Scoring(Settings):
             list of such pairs. Real US panels also get "recessions" and "expansions".
         scores: Your own scores: a list of `Score` objects, "file.py:Class", or dicts of options
             with the key "use"; or a dict from your own names to those.
+        trading: Rules of trading, by your own names. Without any, nothing is traded.
 
     Examples:
         >>> scoring = Scoring(group_by=["size"], periods={"crisis": ["2007-07", "2009-06"]})
@@ -54,6 +56,7 @@ class Scoring(Settings):
     n_groups: int = Field(default=3, ge=2, le=100)
     periods: Mapping[str, Periods] | None = None
     scores: Sequence[Any] | Mapping[str, Any] = ()
+    trading: Mapping[str, Trading] = {}
 
     def _check_strategies(self, strategies: Collection[str]) -> None:
         """Raise `SettingsError` if the settings name a strategy that the run does not have."""

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from twopass.compute.runner import Runner, WorkerDiedError
+from twopass.engine.by_month import RegroupedPanel
 from twopass.plugins.calls import STRATEGY_FAULTS, Failure
 from twopass.run_folder.finished import FinishedForecasts
 from twopass.run_folder.forecasts import ScoredCells
@@ -35,6 +36,7 @@ def run_scorers(
     scorers: Sequence[Scorer],
     runner: Runner,
     earlier: Tables = MappingProxyType({}),
+    panel: RegroupedPanel | None = None,
 ) -> Scored:
     """Measure every cell with these scorers, which share their tasks, and make their tables.
 
@@ -55,7 +57,7 @@ def run_scorers(
                 else:
                     figures[cells][strategy] = found
         known = {**earlier, **scored.tables}
-        scored.tables.update(scorer.tabulate(Measured(forecasts, figures, known, runner)))
+        scored.tables.update(scorer.tabulate(Measured(forecasts, figures, known, runner, panel)))
     return scored
 
 

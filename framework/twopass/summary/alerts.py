@@ -10,6 +10,8 @@ from twopass.run_folder.manifest import Manifest, StrategyRecord
 from twopass.run_folder.section import Tables
 from twopass.scoring.leaks import too_good
 from twopass.scoring.portfolio.targets import CELL
+from twopass.scoring.trading.notes import FAILURE, WARNING
+from twopass.summary.after_costs import trading_notes
 from twopass.text import counted, listed, percent
 
 # A few forecasts just beyond the line change no score, and get no warning.
@@ -40,10 +42,16 @@ def alerts(tables: Tables, manifest: Manifest, only: Collection[str] | None = No
     if only is None:
         found += _failed(tables)
         found += manifest.warnings
-        found += manifest.score_failures
-    else:
+        found += scoring_failures(tables, manifest)
+    found += trading_notes(tables, manifest, WARNING, only)
+    if only is not None:
         tables = {k: tables[k][tables[k]["strategy"].isin(only)] for k in _EVIDENCE}
     return [*found, *_leaks(tables, manifest), *_dates(tables, manifest), *_wild(tables, manifest)]
+
+
+def scoring_failures(tables: Tables, manifest: Manifest) -> list[str]:
+    """A sentence on each of the user's scores, and on each rule of trading, that failed."""
+    return [*manifest.score_failures, *trading_notes(tables, manifest, FAILURE)]
 
 
 def _where(cell: Any, n_cells: int, manifest: Manifest) -> str:

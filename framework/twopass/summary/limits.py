@@ -8,6 +8,8 @@ from twopass.run_folder.manifest import Manifest
 from twopass.run_folder.section import Tables, all_sections
 from twopass.scoring.portfolio.accuracy import ranking
 from twopass.scoring.portfolio.targets import CELL, ENOUGH_YEARS, separate_targets
+from twopass.scoring.trading.notes import NOTE
+from twopass.summary.after_costs import trading_notes
 from twopass.text import counted, listed, percent
 
 SIMULATED = "The data are simulated. The results say nothing about real markets."
@@ -37,6 +39,7 @@ def limits(tables: Tables, manifest: Manifest) -> list[str]:
         )
     found += _lost_to_gaps(manifest)
     found += manifest.notes
+    found += trading_notes(tables, manifest, NOTE)
     found += _trimming(tables["selection"])
     found += _extrapolation(tables["selection"])
     found += _small_samples(tables, manifest)

@@ -2,7 +2,7 @@
 
 import html
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import pandas as pd
 
@@ -10,6 +10,8 @@ from twopass.run_folder.manifest import Manifest
 from twopass.run_folder.section import Section, Tables, all_sections
 from twopass.scoring.statistics.verdicts import BETTER, IN_MOST_MONTHS, LEVEL, POWER, WORSE
 from twopass.scoring.stocks.losses import CROSS_SECTION, LOADINGS, SCORE_OF, TIMING
+from twopass.scoring.trading.settings import Trading, rules_of
+from twopass.summary.after_costs import after_costs
 from twopass.summary.answers import Answer, answers
 from twopass.text import counted, listed, percent, plain_table
 
@@ -110,7 +112,38 @@ def section_verdict(section: Section) -> Verdict:
         size = counted(scores["n"].iloc[0], "stock-month")
         scope = f"Tested on {first} to {last}, on {size} that all strategies forecast."
         found = answers(scores, tests, no_loadings=_why_no_loadings(section.manifest))
+    if len(section.rows("trading_scores")) and not section.in_sample:
+        found.append(_after_costs_in(section))
     return Verdict(section.title, scope, found, scores, tests)
+
+
+def _after_costs_in(section: Section) -> Answer:
+    manifest = section.manifest
+    return after_costs(
+        section.rows("trading_scores"),
+        section.rows("trading_comparisons"),
+        rules_of(manifest.scoring),
+        [name for name, record in manifest.strategies.items() if record.output != "forecast"],
+    )
+
+
+def with_trading(
+    verdicts: Mapping[str, Verdict],
+    scores: pd.DataFrame,
+    tests: pd.DataFrame,
+    rules: Mapping[str, Trading],
+) -> list[Verdict]:
+    """The verdicts of a `Comparison`'s periods, each with its answer after costs if it has one."""
+    verdicts = dict(verdicts)
+    for period, books in scores.groupby("period", sort=False) if len(scores) else ():
+        places = ["run", "model", "split"]
+        books = books.assign(strategy=_labels(books, "strategy", places))
+        pairs = _named_pairs(tests[tests["period"] == period], places)
+        answer = after_costs(books, pairs, rules, set(books["strategy"]))
+        alone = Verdict(f"Trading, {period}", "", [], books.iloc[:0], pairs.iloc[:0])
+        known = verdicts.get(str(period), alone)
+        verdicts[str(period)] = replace(known, answers=[*known.answers, answer])
+    return list(verdicts.values())
 
 
 def period_verdicts(
@@ -124,11 +157,7 @@ def period_verdicts(
         places = [key for key in ("run", "model", "split") if key in cells]
         differing = [key for key in places if cells[key].nunique() > 1]
         named = places if name_all else differing
-        pairs = tests[tests["period"] == period]
-        pairs = pairs.assign(
-            strategy=_labels(pairs, "strategy", named),
-            against=_labels(pairs, "against", [f"against_{key}" for key in named]),
-        )
+        pairs = _named_pairs(tests[tests["period"] == period], named)
         cells = cells.assign(strategy=_labels(cells, "strategy", named))
         size = cells["n"].iloc[0]
         scope = f"Tested on {counted(size, 'stock-month')} that all {len(cells)} cells forecast."
@@ -145,6 +174,13 @@ def verdicts_across_sections(tables: Tables, manifest: Manifest) -> list[Verdict
 
 def _why_no_loadings(manifest: Manifest) -> str:
     return RERUN_FOR_LOADINGS if manifest.is_from_release_1_0 else NO_LOADINGS
+
+
+def _named_pairs(pairs: pd.DataFrame, places: Sequence[str]) -> pd.DataFrame:
+    return pairs.assign(
+        strategy=_labels(pairs, "strategy", places),
+        against=_labels(pairs, "against", [f"against_{key}" for key in places]),
+    )
 
 
 def _labels(rows: pd.DataFrame, name: str, places: Sequence[str]) -> list[str]:

@@ -30,9 +30,11 @@ from twopass.run_folder.finished import FinishedForecasts
 from twopass.run_folder.folder import RunFolder
 from twopass.run_folder.manifest import CellName
 from twopass.scoring.settings import Scoring
+from twopass.scoring.trading.risk_model import MONTHS_TO_START
 from twopass.settings import Settings
 from twopass.storage import Location, PathLike, locked, writing
 from twopass.storage.datasets import write_labelled
+from twopass.summary.alerts import scoring_failures
 from twopass.workflows import describe
 from twopass.workflows.conclude import Scorecard, conclude
 
@@ -122,8 +124,20 @@ class Backtest:
         )
         settings._check_strategies(named)
         self._scorecard.check_panel(self._panel)
+        self._check_history_for_risk(settings)
         self._fit_tables = tables_of_fits(self._plan.all_entries)
         self._declared = with_own_scores(TABLES | self._fit_tables, self._scorecard.own)
+
+    def _check_history_for_risk(self, scoring: Scoring) -> None:
+        optimal = [name for name, rule in scoring.trading.items() if rule.rule == "optimal"]
+        for split in self._plan.splits if optimal else ():
+            # A split that starts with the panel is in sample, and loses only these rules.
+            if 0 < (n_before := self._plan.test_rows(split).start) < MONTHS_TO_START:
+                raise SettingsError(
+                    f"scoring.trading.{optimal[0]}: the risk model needs {MONTHS_TO_START} months "
+                    f"of history, and the split {split!r} has {n_before} before its test. Start the "
+                    "test later."
+                )
 
     def run(
         self,
@@ -192,10 +206,11 @@ class Backtest:
             tables=tables,
             declared=self._declared,
             panel=self._panel,
+            by_month=driver.by_month,
             runner=driver.runner,
         )
         messages = [_failure_message(written.failures)] if written.failures else []
-        return run, [*messages, *fit_warnings, *run._manifest.score_failures]
+        return run, [*messages, *fit_warnings, *scoring_failures(run.tables, run._manifest)]
 
     def _write_common(self, folder: RunFolder) -> None:
         panel = self._panel.panel

@@ -9,6 +9,7 @@ import pandas as pd
 from twopass.compute.runner import Runner, WorkerDiedError
 from twopass.contract.tables import Table
 from twopass.engine.blocks import BlockedPanel
+from twopass.engine.by_month import RegroupedPanel
 from twopass.engine.forecasting.panel_copy import copy_characteristics
 from twopass.errors import SettingsError, suggest
 from twopass.panel.schema import labels_of, months_of
@@ -41,13 +42,16 @@ class Scorecard:
         # A user's code reaches the workers as a plug-in, and not inside the settings.
         plain = scoring.model_copy(update={"scores": ()})
         self.settings = plain.model_dump(mode="json", exclude={"scores"})
+        self.trading = plain.trading
         self.built_in = [scorer(plain) for scorer in BUILT_IN]
         self.own = [OwnScore(plain, name, score) for name, score in scores.items()]
         needed = (name for s in (*self.built_in, *self.own) for name in s.characteristics())
         self.characteristics = list(dict.fromkeys(needed))
 
     def check_panel(self, panel: BlockedPanel) -> None:
-        """Raise `SettingsError` unless the panel has the characteristics that the scorers read."""
+        """Raise `SettingsError` unless the panel has what the scorers and the rules read."""
+        for name, rule in self.trading.items():
+            rule._check_panel(panel.panel.data_vars, f"scoring.trading.{name}")
         known = labels_of(panel.panel, "characteristic")
         for name in self.characteristics:
             if name not in known:
@@ -63,6 +67,7 @@ def conclude(
     tables: Tables,
     declared: Mapping[str, Table],
     panel: BlockedPanel | None,
+    by_month: RegroupedPanel | None,
     runner: Runner,
 ) -> Run:
     """Score the forecasts, write all the tables and the manifest, and mark the run as finished.
@@ -71,13 +76,14 @@ def conclude(
         tables: The run's tables that do not come from scoring, such as those of its fits.
         declared: The declaration of every table that the run is to have.
         panel: The panel, if a scorer needs characteristics or `tables` has no `leak_suspects`.
+        by_month: The same by months, if the settings trade.
     """
     started = time.perf_counter()
     folder = forecasts.folder
     manifest = forecasts.manifest
     if panel is not None and scorecard.characteristics:
         _copy_characteristics(forecasts, scorecard, panel, runner)
-    tables = {**tables, **run_scorers(forecasts, scorecard.built_in, runner).tables}
+    tables = {**tables, **run_scorers(forecasts, scorecard.built_in, runner, panel=by_month).tables}
     if panel is not None and LEAK_SUSPECTS.name not in tables:
         tables[LEAK_SUSPECTS.name] = leak_suspects(tables, manifest, panel, runner)
     records = dict(manifest.scores)

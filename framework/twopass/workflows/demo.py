@@ -17,7 +17,7 @@ _STRATEGIES = ("hierarchical", "aogl", "alasso", "time-invariant", "hybrid", "hi
 def run_demo(
     out: PathLike, *, workers: Workers = None, overwrite: bool = False, progress: bool = False
 ) -> Run:
-    """Simulate a panel, and run six strategies over a fixed and an expanding split.
+    """Simulate a panel, and run and trade six strategies over a fixed and an expanding split.
 
     Args:
         out: The run folder, or its URL.
@@ -36,6 +36,7 @@ def run_demo(
     )
     test = ("2010-01", "2019-12")
     splits = {"fixed": Split(test=test), "expanding": Split(test=test, refit_every=12)}
-    return Backtest(panel, _STRATEGIES, splits).run(
+    scoring = {"trading": {"optimal": {"cost": 0.002}}}
+    return Backtest(panel, _STRATEGIES, splits, scoring=scoring).run(
         out, runner_for(workers, None, None, progress=progress), report=True, overwrite=overwrite
     )

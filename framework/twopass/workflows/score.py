@@ -11,10 +11,11 @@ from twopass.compute.memory import free_caches
 from twopass.compute.on_demand import Workers, runner_for
 from twopass.compute.runner import Runner
 from twopass.compute.worker_check import check_workers
-from twopass.contract.data import Variables
 from twopass.contract.tables import Table
 from twopass.engine.blocks import BlockedPanel, PanelLike
-from twopass.engine.panel_check import check_panel
+from twopass.engine.by_month import RegroupedPanel
+from twopass.engine.driver import scratch_in
+from twopass.engine.panel_check import CheckedPanel, check_panel
 from twopass.errors import DataError, SettingsError, StorageError, TwopassWarning
 from twopass.plugins.scores import resolve_scores
 from twopass.results.catalogue import SCORE_TABLES, TABLES, with_own_scores
@@ -27,6 +28,8 @@ from twopass.run_folder.manifest import Manifest
 from twopass.scoring.settings import Scoring
 from twopass.settings import read_toml
 from twopass.storage import Location, PathLike, locked
+from twopass.scoring.trading.notes import FAILURE
+from twopass.summary.after_costs import trading_notes
 from twopass.text import listed
 from twopass.workflows.campaign import Campaign
 from twopass.workflows.conclude import Scorecard, conclude
@@ -55,8 +58,8 @@ def score(
         scoring: The settings to change, as a dict or as a `Scoring` of which only the given
             options count. The others stay as the run, or `campaign`, has them.
         campaign: A TOML file whose table `[scoring]` replaces all the run's settings.
-        panel: The run's panel, or its store. It is read only if the new settings need a
-            characteristic that the run has not kept. By default, the run's own store.
+        panel: The run's panel, or its store. It is read only if the new settings trade, or need
+            a characteristic that the run has not kept. By default, the run's own store.
         workers: As for `run_campaign`.
         scheduler: As for `run_campaign`.
         report: Write `report.html`, with its tables and figures.
@@ -81,8 +84,16 @@ def score(
         kept = _kept_tables(earlier._manifest, manifest)
         declared = with_own_scores(SCORE_TABLES | kept, scorecard.own)
         tables = {name: earlier.tables[name].drop(columns="in_sample") for name in kept}
-        with runner_for(workers, scheduler, None, progress=progress) as runner:
-            blocks = _panel_if_needed(folder, manifest, scorecard, panel, runner)
+        with (
+            runner_for(workers, scheduler, None, progress=progress) as runner,
+            scratch_in(folder.location) as scratch,
+        ):
+            blocks = None
+            by_month = None
+            if needs := _needs_of_panel(folder, manifest, scorecard):
+                blocks, checked = _checked_panel(manifest, needs, panel, runner)
+                scorecard.check_panel(blocks)
+                by_month = RegroupedPanel(blocks, checked.coverage, scratch, runner)
             if runner.client is not None:
                 check_workers(runner.client, [], None, folder.location)
             _log.info("The earlier results were moved to %s.", folder.set_scores_aside(manifest))
@@ -90,7 +101,13 @@ def score(
                 folder.remove_tracebacks(after=len(tables["failures"]))
             forecasts = FinishedForecasts(folder, manifest, earlier.portfolio)
             scored = conclude(
-                forecasts, scorecard, tables=tables, declared=declared, panel=blocks, runner=runner
+                forecasts,
+                scorecard,
+                tables=tables,
+                declared=declared,
+                panel=blocks,
+                by_month=by_month,
+                runner=runner,
             )
             free_caches()
             runner.on_every_worker(free_caches)
@@ -98,9 +115,11 @@ def score(
                 from twopass.report.page import write_page
 
                 write_page(scored, runner)
-    for own in scorecard.own:
-        for sentence in scored._manifest.scores[own.name].failures:
-            warnings.warn(sentence, TwopassWarning, stacklevel=2)
+    failures = [
+        text for own in scorecard.own for text in scored._manifest.scores[own.name].failures
+    ]
+    for sentence in [*failures, *trading_notes(scored.tables, scored._manifest, FAILURE)]:
+        warnings.warn(sentence, TwopassWarning, stacklevel=2)
     return scored
 
 
@@ -131,21 +150,20 @@ def _kept_tables(earlier: Manifest, manifest: Manifest) -> dict[str, Table]:
     return {name: table for name, table in (TABLES | stored).items() if name not in dropped}
 
 
-def _panel_if_needed(
-    folder: RunFolder,
-    manifest: Manifest,
-    scorecard: Scorecard,
-    panel: PanelLike | None,
-    runner: Runner,
-) -> BlockedPanel | None:
-    """The run's panel, checked against its fingerprint, if a characteristic must come from it."""
+def _needs_of_panel(folder: RunFolder, manifest: Manifest, scorecard: Scorecard) -> list[str]:
+    """What the new settings need that only the panel has, in words."""
     splits = range(len(manifest.splits))
     stored = [StoredSplit.open(folder.forecasts, index).characteristics for index in splits]
     missing = [n for n in scorecard.characteristics if any(n not in names for names in stored)]
-    if not missing:
-        return None
+    return [*map(repr, missing), *(["a risk model"] if scorecard.trading else [])]
+
+
+def _checked_panel(
+    manifest: Manifest, needs: list[str], panel: PanelLike | None, runner: Runner
+) -> tuple[BlockedPanel, CheckedPanel]:
+    """The run's panel, checked against its fingerprint."""
     data = manifest.data
-    need = f"The new settings need {listed(list(map(repr, missing)))} from the run's panel"
+    need = f"The new settings need {listed(needs)} from the run's panel"
     remedy = "Give the panel that the run was made on with --panel (panel=...)"
     if panel is None and not data.store:
         raise SettingsError(f"{need}, and the run does not say where that is. {remedy}.")
@@ -154,9 +172,9 @@ def _panel_if_needed(
     except StorageError as error:
         raise StorageError(f"{need}, which cannot be opened. {error} {remedy}.") from error
     try:
-        no_variables = Variables((), (), ())
+        models = list(manifest.models.values())
         is_older = "store" not in data.model_fields_set  # than release 1.2
-        checked = check_panel(blocks, [no_variables], runner, hash_empty_cells=is_older)
+        checked = check_panel(blocks, models, runner, hash_empty_cells=is_older)
         fingerprint = checked.fingerprint
     finally:
         free_caches()
@@ -167,5 +185,4 @@ def _panel_if_needed(
             f"fingerprint is {fingerprint[:12]}, and the run's {data.fingerprint[:12]}. {remedy}, "
             "or run the campaign again."
         )
-    scorecard.check_panel(blocks)
-    return blocks
+    return blocks, checked

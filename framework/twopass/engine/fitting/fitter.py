@@ -14,7 +14,7 @@ from twopass.compute.memory import ANY_MACHINE_HAS
 from twopass.compute.runner import Handle, Runner, WorkerDiedError
 from twopass.contract.data import Variables
 from twopass.engine.blocks import BlockedPanel
-from twopass.engine.by_month import MonthlyPanel
+from twopass.engine.by_month import RegroupedPanel
 from twopass.engine.fitting import tasks
 from twopass.engine.fitting.batches import MAX_WINDOWS, check_memory, make_batches, memory_of
 from twopass.engine.fitting.summed import SummedSpans, join_sums, plan_stacks, sum_stack
@@ -23,7 +23,6 @@ from twopass.engine.panel_check import CheckedPanel
 from twopass.engine.planning.jobs import Job
 from twopass.plugins.calls import STRATEGY_FAULTS, Failure
 from twopass.run_folder.fit_store import Fits, MemoryFits
-from twopass.run_folder.scratch import Scratch
 
 # For each thread. A batch ends in a chain of short tasks, each of which may wait for a long one.
 _TASKS_IN_FLIGHT = 12
@@ -56,18 +55,17 @@ class Fitter:
         panel: BlockedPanel,
         checked: CheckedPanel,
         fits: Fits,
-        scratch: Scratch,
+        by_month: RegroupedPanel,
         runner: Runner,
     ) -> None:
         self._panel = panel
         self._checked = checked
         self._fits = fits
         self._runner = runner
-        self._scratch = scratch
+        self._by_month = by_month
         # No worker sees the fits in this process's memory, nor the scratch files beside them.
         self._runner_beside_fits = Runner() if isinstance(fits, MemoryFits) else runner
         self._deaths: Counter[str] = Counter()
-        self._by_month: dict[Variables, tuple[MonthlyPanel, Handle]] = {}
         # By strategy and model: the spans that are done, the jobs that await theirs, and the task.
         self._sums: dict[tuple[str, Variables], SummedSpans] = {}
         self._to_sum: dict[tuple[str, Variables], list[Job]] = {}
@@ -93,7 +91,7 @@ class Fitter:
         self._summing = {}
         for job in jobs:
             if not job.is_per_asset:
-                self._regroup(job.variables)
+                self._by_month.of(job.variables)
             if job.grain is not None:
                 self._to_sum.setdefault((job.plugin.digest, job.variables), []).append(job)
         waiting = deque(make_batches(jobs, needs, len(self._panel), runner))
@@ -210,7 +208,7 @@ class Fitter:
 
     def _pooled(self, batch: JobBatch) -> Steps:
         runner = self._runner_beside_fits
-        arguments = batch, self._fits, *self._all_assets(batch.jobs[0])
+        arguments = batch, self._fits, *self._by_month.arguments(batch.jobs[0].variables)
         return dict((yield runner.submit(tasks.fit_pooled, *arguments, work=self._work(batch))))
 
     def _from_sums(self, batch: JobBatch) -> Steps:
@@ -218,7 +216,7 @@ class Fitter:
         runner = self._runner_beside_fits
         job = batch.jobs[0]
         sums = yield from self._summed(job)
-        arguments = batch, self._fits, sums, *self._all_assets(job)
+        arguments = batch, self._fits, sums, *self._by_month.arguments(job.variables)
         return dict((yield runner.submit(tasks.fit_summed, *arguments, work=self._work(batch))))
 
     def _summed(self, job: Job) -> Generator[Handle, Any, SummedSpans]:
@@ -228,8 +226,8 @@ class Fitter:
         done = self._sums.get(key, SummedSpans({}, {}))
         if self._to_sum.get(key):
             if key not in self._summing:
-                panel, _ = self._by_month[job.variables]
-                arguments = self._all_assets(job)
+                panel = self._by_month.of(job.variables)
+                arguments = self._by_month.arguments(job.variables)
                 sent = runner.share(job)
                 handles = [
                     runner.submit(
@@ -241,25 +239,6 @@ class Fitter:
             self._sums[key] = done = yield self._summing[key]
             self._to_sum[key] = []
         return done
-
-    def _regroup(self, variables: Variables) -> None:
-        """Make a model's cells readable by month, once."""
-        if variables not in self._by_month:
-            runner = self._runner_beside_fits
-            coverage = self._checked.coverage[variables]
-            panel = MonthlyPanel.of(self._panel, variables, coverage, self._scratch)
-            panel.regroup(self._panel, runner)
-            self._by_month[variables] = panel, None
-
-    def _all_assets(self, job: Job) -> list[Handle]:
-        """The arguments from which a task reads all assets: the panel by months, and the blocks."""
-        runner = self._runner_beside_fits
-        panel, sent = self._by_month[job.variables]
-        if sent is None and runner.client is not None:
-            sent = runner.share(panel)
-            self._by_month[job.variables] = panel, sent
-        blocks = [self._panel.argument(index, runner) for index in range(len(self._panel))]
-        return [panel if sent is None else sent, *blocks]
 
     def _per_asset(self, batch: JobBatch) -> Steps:
         runner = self._runner

@@ -3,7 +3,7 @@
 import numpy as np
 
 _VALUES_AT_ONCE = 100_000  # ranking needs several arrays of this size
-_TIE = 13  # decimals at which forecasts tie, so that rounding cannot order them
+TIE_DECIMALS = 13  # at which forecasts tie, so that rounding cannot order them
 
 
 def monthly_ranks(values: np.ndarray) -> np.ndarray:
@@ -29,7 +29,7 @@ def monthly_ranks(values: np.ndarray) -> np.ndarray:
 
 def forecast_ranks(forecasts: np.ndarray, among: np.ndarray) -> np.ndarray:
     """The ranks of the forecasts where `among` holds, and NaN elsewhere."""
-    return monthly_ranks(np.where(among, forecasts.round(_TIE), np.nan))
+    return monthly_ranks(np.where(among, forecasts.round(TIE_DECIMALS), np.nan))
 
 
 def without_tied_months(ranks: np.ndarray) -> np.ndarray:

@@ -101,9 +101,9 @@ def judge_pairs(
     for a, b in combinations(losses, 2):
         if (a in apart) == (b in apart):
             side = {a: "strategy", b: "against"}.get(benchmark, "")
-            test = _test_pair(a, b, side, losses[a], losses[b], count_months)
+            test = pair_test(a, b, side, losses[a], losses[b], count_months)
             families.setdefault(bool(side), []).append(test)
-    return [test for family in families.values() for test in _judge_family(family, count_months)]
+    return [test for family in families.values() for test in judge_family(family, count_months)]
 
 
 def both_ways(tests: Sequence[PairTest], order: Sequence[Any]) -> list[PairTest]:
@@ -131,9 +131,15 @@ def holm(p_values: np.ndarray) -> np.ndarray:
     return adjusted.reshape(p_values.shape)
 
 
-def _test_pair(
-    a: Any, b: Any, benchmark: str, ours: np.ndarray, theirs: np.ndarray, count_months: bool
+def pair_test(
+    a: Any,
+    b: Any,
+    benchmark: str,
+    ours: np.ndarray,
+    theirs: np.ndarray,
+    count_months: bool = False,
 ) -> PairTest:
+    """The unadjusted tests of two series of losses, those of `a` and those of `b`."""
     known = np.isfinite(ours) & np.isfinite(theirs)
     ours = ours[known]
     theirs = theirs[known]
@@ -158,7 +164,7 @@ def _test_pair(
     )
 
 
-def _judge_family(tests: list[PairTest], count_months: bool) -> Iterator[PairTest]:
+def judge_family(tests: list[PairTest], count_months: bool) -> Iterator[PairTest]:
     """The tests with their adjusted p-values, their verdicts, and the gaps they could detect."""
     p_values = np.array([(test.p_value, test.p_value_months) for test in tests])
     strictest = LEVEL / max(1, int((~np.isnan(p_values)).sum()))

@@ -1,0 +1,1 @@
+"""Trading on the forecasts: a risk model, rules, their accounts, and tests of Sharpe ratios."""
