@@ -9,6 +9,7 @@ import twopass
 from experiments.studies.additive_bands import CURVES, market, true_pair
 from tests.strategies import slow_additive
 from twopass.errors import DataError, FitError, SettingsError, StrategyError
+from twopass_strategies.additive import products
 
 SPLIT = twopass.Split(test=["1996-01", "1997-12"], refit_every=9)
 
@@ -54,6 +55,13 @@ def test_it_equals_a_slow_transcription(n_characteristics):
     slow, penalty = slow_additive.forecaster(ranks[month, asset], returns, month, year)
     assert twopass.fit(panel, "additive").arrays["penalty"] == pytest.approx(penalty)
     np.testing.assert_allclose(forecast(panel), slow(ranks[-1]), rtol=0, atol=1e-9)
+
+
+def test_single_precision_in_large_months_hardly_changes_a_forecast(monkeypatch):
+    panel = with_column(unbalanced(9), "flat", 0.123)
+    exact = forecast(panel)
+    monkeypatch.setattr(products, "_MOST_VALUES_IN_DOUBLE", 0)
+    assert 0 < np.abs(forecast(panel) - exact).max() < 1e-7
 
 
 @pytest.fixture(scope="module")

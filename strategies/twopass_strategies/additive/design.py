@@ -7,6 +7,8 @@ its two characteristics' ramps on the coarse knots.
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
+from itertools import pairwise
 from statistics import NormalDist
 
 import numpy as np
@@ -24,16 +26,23 @@ _FARTHEST_RANK = 0.004
 
 def ramps(ranks: np.ndarray, knots: np.ndarray) -> np.ndarray:
     """The ramps of ranks, as (..., len(knots) - 1, n) from (..., n)."""
+    knots = knots.astype(ranks.dtype)
     is_below = knots[1:, None] <= 0.5
+    lowest = -is_below.astype(ranks.dtype)
     anchors = np.where(is_below, knots[1:, None], knots[:-1, None])
     values = ranks[..., None, :] - anchors
     values /= np.diff(knots)[:, None]
-    return np.clip(values, np.where(is_below, -1.0, 0.0), np.where(is_below, 0.0, 1.0), out=values)
+    return np.clip(values, lowest, lowest + 1, out=values)
 
 
 def hats(ranks: np.ndarray, knots: np.ndarray) -> np.ndarray:
     """The weights that interpolate between values at the knots, as (len(knots), ...)."""
-    return np.array([np.interp(ranks, knots, unit) for unit in np.eye(len(knots))])
+    weights = np.zeros((len(knots), *ranks.shape), ranks.dtype)
+    weights[0] = 1
+    for knot, (left, right) in enumerate(pairwise(knots.tolist())):
+        weights[knot + 1] = np.clip((ranks - left) / (right - left), 0, 1)
+        weights[knot] -= weights[knot + 1]
+    return weights
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,7 +56,7 @@ class Design:
     n_characteristics: int
     pairs: np.ndarray
 
-    @property
+    @cached_property
     def knots(self) -> np.ndarray:
         """The knots of the curves. They include the coarse ones, at which a pair bends a curve."""
         return np.union1d(self._own_knots, COARSE_KNOTS)

@@ -58,7 +58,7 @@ def fit_window(window: Window, spans: Spans) -> Arrays:
     products = validation.total(design)
     del validation
 
-    ridge = _ridge(products, design, varies, first_penalty)
+    ridge = Ridge(products, _prior(products, design, varies, first_penalty))
     coefficients = ridge.coefficients(penalty)
     centring = Centring(design, products)
     curves_se = np.linalg.norm(centring.curves(ridge.error_sources(penalty)), axis=2)
@@ -103,14 +103,14 @@ def _varies(folds: Sequence[Products], design: Design) -> np.ndarray:
     return np.asarray(np.reshape(squares, (-1, design.n_ramps)).sum(axis=1) > 1e-9)
 
 
-def _ridge(
+def _prior(
     products: Products, design: Design, varies: np.ndarray, first_penalty: float | None = None
-) -> Ridge:
-    """The fits whose terms weigh equally, or as a fit with the `first_penalty` suggests."""
+) -> np.ndarray:
+    """The prior whose terms weigh equally, or as a fit with the `first_penalty` suggests."""
     weights = np.concatenate([varies, varies[design.pairs].all(axis=1)])
     if first_penalty is not None:
         weights = adapted_weights(products, design, weights, first_penalty)
-    return Ridge(products, design.prior(weights))
+    return design.prior(weights)
 
 
 @dataclass(frozen=True)
@@ -126,8 +126,9 @@ class _Validation:
         """The penalty with the least squared error in the held-out folds; the largest of equals."""
         losses = np.zeros(len(PENALTIES))
         for fold, design in zip(self.folds, self.designs, strict=True):
-            ridge = _ridge(self.total(design, without=fold), design, self.varies, first_penalty)
-            losses += held_out_losses(ridge, fold.select(self.whole.columns_of(design)))
+            trained = self.total(design, without=fold)
+            prior = _prior(trained, design, self.varies, first_penalty)
+            losses += held_out_losses(trained, prior, fold.select(self.whole.columns_of(design)))
         return float(PENALTIES[::-1][losses[::-1].argmin()])
 
     def total(self, design: Design, *, without: Products | None = None) -> Products:
@@ -146,7 +147,7 @@ def _with_strongest_pairs(
     """
     curves = Design(len(varies), NO_PAIRS)
     penalty = _Validation(folds, curves, [curves] * len(folds), varies).best_penalty()
-    coefficients = _ridge(total(folds), curves, varies).coefficients(penalty)
+    coefficients = Ridge(total(folds), curves.prior(varies)).coefficients(penalty)
     screen = PairScreen(spans.blocks(), scale, curves, coefficients)
     chosen, *of_folds = (
         Design(len(varies), screen.strongest(varies, without=fold))

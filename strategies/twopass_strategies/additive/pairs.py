@@ -36,7 +36,7 @@ class PairScreen:
         for number, year in enumerate(years):
             for _, ranks, returns in months_of(year, scale):
                 fitted = sum(np.interp(u, knots, f) for u, f in zip(ranks, values, strict=True))
-                residuals = returns - fitted + np.mean(fitted)
+                residuals = (returns - fitted + np.mean(fitted)).astype(ranks.dtype)
                 weights = hats(ranks, COARSE_KNOTS).reshape(size, -1)
                 self._counts[number % N_FOLDS] += weights @ weights.T
                 self._residuals[number % N_FOLDS] += (weights * residuals) @ weights.T

@@ -10,6 +10,7 @@ from twopass_strategies.additive.design import Design
 from twopass_strategies.additive.ranks import RankScale
 
 N_FOLDS = 5
+_MOST_VALUES_IN_DOUBLE = 50_000  # ranks in a month; single precision is twice as fast beyond
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,12 +48,17 @@ class Products:
 
 
 def months_of(year: Block, scale: RankScale) -> Iterator[tuple[int, np.ndarray, np.ndarray]]:
-    """For each month with assets: its position, their ranks (q, n), and their demeaned returns."""
+    """For each month with assets: its position, their ranks (q, n), and their demeaned returns.
+
+    A large month is in single precision. Its sums are still added to the others in double.
+    """
     rows = year.rows
     for month in np.flatnonzero(np.diff(rows.starts)):
         part = slice(rows.starts[month], rows.starts[month + 1])
         returns = rows.returns[part]
-        yield int(month), scale(rows.characteristics[part]), returns - returns.mean()
+        ranks = scale(rows.characteristics[part])
+        kind = np.float32 if ranks.size > _MOST_VALUES_IN_DOUBLE else np.float64
+        yield int(month), ranks.astype(kind), (returns - returns.mean()).astype(kind)
 
 
 def products_of(
@@ -67,8 +73,11 @@ def products_of(
         curves = design.curve_regressors(ranks)
         pairs = design.pair_regressors(ranks)
         for columns, regressors in ((of_curves, curves), (of_pairs, pairs)):
+            firsts = regressors[:, 0].copy()
+            regressors -= firsts[:, None]  # so that a constant becomes exactly zero
             sums = regressors.sum(axis=1)
             regressors -= sums[:, None] / len(returns)
+            sums = sums + len(returns) * firsts.astype(float)
             found.column_sums[columns] += sums
             found.with_returns[month, columns] = regressors @ returns
         found.counts[month] = len(returns)

@@ -20,7 +20,7 @@ class Ridge:
     """
 
     def __init__(self, products: Products, prior: np.ndarray) -> None:
-        root = np.linalg.cholesky(prior + _JITTER * np.eye(len(prior)))
+        root = _root(prior)
         sizes, vectors = np.linalg.eigh(root.T @ products.gram @ root)
         self.sizes = np.maximum(sizes, 0)
         self.directions = root @ vectors
@@ -70,8 +70,29 @@ def adapted_weights(
     return np.asarray(is_used * (sizes * freedoms.sum() / sizes.sum() + pull) / (freedoms + pull))
 
 
-def held_out_losses(ridge: Ridge, held_out: Products) -> np.ndarray:
+def held_out_losses(trained: Products, prior: np.ndarray, held_out: Products) -> np.ndarray:
     """For each of `PENALTIES`, the squared errors in the held-out months, less those of zero."""
-    path = np.array([ridge.coefficients(penalty) for penalty in PENALTIES])
+    from scipy.linalg import lapack
+
+    if not len(prior):
+        return np.zeros(len(PENALTIES))
+    root = _root(prior)
+    # A tridiagonal form serves all penalties, and takes a third of the time of the eigenvectors.
+    workspace = 64 * len(prior)
+    packed, diagonal, beside, scales, _ = lapack.dsytrd(
+        root.T @ trained.gram @ root, lower=True, lwork=workspace
+    )
+
+    def rotated(columns: np.ndarray, way: str) -> np.ndarray:
+        rest = lapack.dormqr("L", way, packed[1:, :-1], scales, columns[1:], workspace)[0]
+        return np.vstack([columns[:1], rest])
+
+    with_returns = rotated((trained.with_returns.sum(axis=0) @ root)[:, None], "T")
+    solved = [lapack.dgtsv(beside, diagonal + own, beside, with_returns)[3] for own in PENALTIES]
+    path = (root @ rotated(np.hstack(solved), "N")).T
     errors = path @ held_out.gram - 2 * held_out.with_returns.sum(axis=0)
     return np.asarray(np.einsum("kp,kp->k", path, errors))
+
+
+def _root(prior: np.ndarray) -> np.ndarray:
+    return np.linalg.cholesky(prior + _JITTER * np.eye(len(prior)))
