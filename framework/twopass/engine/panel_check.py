@@ -15,7 +15,7 @@ from twopass.engine.sample import Sample
 from twopass.panel.schema import (
     ASSET_VARIABLES,
     VARIABLES,
-    ReturnCounts,
+    UnitCounts,
     check_block,
     labels_of,
     months_of,
@@ -107,7 +107,7 @@ class CheckedPanel:
 class _BlockFindings:
     """What the check found in some blocks. `coverage` has an entry for each model."""
 
-    counts: ReturnCounts
+    counts: UnitCounts
     digests: bytes
     checksums: list[int]
     coverage: list[ModelCoverage]
@@ -216,7 +216,7 @@ def _canonical(values: np.ndarray) -> np.ndarray:
 def _join(*parts: _BlockFindings) -> _BlockFindings:
     by_model = zip(*(part.coverage for part in parts), strict=True)
     return _BlockFindings(
-        counts=sum((part.counts for part in parts), ReturnCounts()),
+        counts=sum((part.counts for part in parts), UnitCounts()),
         digests=b"".join(part.digests for part in parts),
         checksums=[value for part in parts for value in part.checksums],
         coverage=[sum(others, first) for first, *others in by_model],

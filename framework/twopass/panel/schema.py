@@ -1,7 +1,8 @@
 """What a panel is, and the checks that every panel passes on its way in."""
 
-from dataclasses import dataclass
+from dataclasses import astuple, dataclass
 from itertools import pairwise
+from operator import add
 from typing import Any
 
 import numpy as np
@@ -20,9 +21,12 @@ VARIABLES: dict[str, tuple[str, ...]] = {
     "eligible": ("time", "asset"),
     "market_cap": ("time", "asset"),
     "category": ("time", "asset"),
+    "cost": ("time", "asset"),
+    "daily_volume": ("time", "asset"),
     "risk_free": ("time",),
 }
 ASSET_VARIABLES = tuple(name for name, dims in VARIABLES.items() if "asset" in dims)
+TRADING_VARIABLES = ("cost", "daily_volume")
 LABELLED_DIMENSIONS = ("asset", "factor", "instrument", "characteristic")
 
 # Few monthly returns exceed 50% in size, and most exceed 0.5%. So where more than a third of the
@@ -30,6 +34,8 @@ LABELLED_DIMENSIONS = ("asset", "factor", "instrument", "characteristic")
 _LARGE_RETURN = 0.5
 _PERCENT_SHARE = 1 / 3
 _LARGE_RISK_FREE = 0.05
+# Single stocks can cost more to trade, but the median of a market does not.
+LARGE_COST = 0.05
 
 
 def conform(panel: xr.Dataset) -> xr.Dataset:
@@ -91,22 +97,26 @@ def complete_months(panel: xr.Dataset) -> int:
 
 
 @dataclass(frozen=True)
-class ReturnCounts:
-    """The counts of returns from which percent is told from decimals. They add up over blocks.
+class UnitCounts:
+    """The counts from which percent is told from decimals. They add up over blocks.
 
     Attributes:
         present: How many returns are not missing.
         large: How many of them exceed 0.5 in size.
+        costs: How many costs are not missing.
+        large_costs: How many of them exceed 0.05.
     """
 
     present: int = 0
     large: int = 0
+    costs: int = 0
+    large_costs: int = 0
 
-    def __add__(self, other: "ReturnCounts") -> "ReturnCounts":
-        return ReturnCounts(self.present + other.present, self.large + other.large)
+    def __add__(self, other: "UnitCounts") -> "UnitCounts":
+        return UnitCounts(*map(add, astuple(self), astuple(other)))
 
     def check(self) -> None:
-        """Refuse a whole panel that has no returns, or whose returns look like percent."""
+        """Refuse a whole panel that has no returns, or whose returns or costs look like percent."""
         if self.present == 0:
             raise DataError("The panel holds no returns: all are missing.")
         if self.large > _PERCENT_SHARE * self.present:
@@ -114,10 +124,16 @@ class ReturnCounts:
                 f"The returns look like percent: {self.large / self.present:.0%} of them exceed "
                 f"{_LARGE_RETURN} in size. A panel holds decimals (0.01 is 1%): divide by 100."
             )
+        if self.large_costs > self.costs / 2:
+            raise DataError(
+                f"cost looks like percent or basis points: {self.large_costs / self.costs:.0%} of "
+                f"its values exceed {LARGE_COST}. A panel holds decimals (0.001 is 10 basis "
+                "points): divide by 100 or by 10,000."
+            )
 
 
-def check_block(block: xr.Dataset) -> ReturnCounts:
-    """Check the values of a loaded block of assets, and return the counts of its returns."""
+def check_block(block: xr.Dataset) -> UnitCounts:
+    """Check the values of a loaded block of assets, and count its returns and costs."""
     months = months_of(block)
     for name in ASSET_VARIABLES:
         if name in block and (infinite := np.isinf(block[name].values)).any():
@@ -125,6 +141,14 @@ def check_block(block: xr.Dataset) -> ReturnCounts:
             raise DataError(
                 f"{name} is infinite for asset {labels_of(block, 'asset')[asset]!r} in "
                 f"{months[month]}. Use NaN for a value that was not observed."
+            )
+    for name in TRADING_VARIABLES:
+        if name in block and (negative := block[name].values < 0).any():
+            month, asset = np.argwhere(negative)[0]
+            raise DataError(
+                f"{name} is negative, {block[name].values[month, asset]:g}, for asset "
+                f"{labels_of(block, 'asset')[asset]!r} in {months[month]}. It takes no log or "
+                "rank. Use NaN for a value that is not known."
             )
     if "category" in block and (place := first_bad_code(block["category"])):
         month, asset = place
@@ -141,8 +165,13 @@ def check_block(block: xr.Dataset) -> ReturnCounts:
             f"The factor {factor!r} is missing in {months[-1]}, a month that has returns. Only "
             "a last row without returns, which is there to be forecast, may lack factors."
         )
-    is_large = np.abs(returns) > _LARGE_RETURN
-    return ReturnCounts(present=int(present.sum()), large=int(is_large.sum()))
+    costs = block["cost"].values if "cost" in block else np.empty(0)
+    return UnitCounts(
+        present=int(present.sum()),
+        large=int((np.abs(returns) > _LARGE_RETURN).sum()),
+        costs=int((~np.isnan(costs)).sum()),
+        large_costs=int((costs > LARGE_COST).sum()),
+    )
 
 
 def _standard_variable(panel: xr.Dataset, name: str) -> xr.Variable:

@@ -14,6 +14,9 @@ _PERSISTENCE = 0.9
 _FACTOR_SD = 0.04
 _MISSING_SHARE = 0.01
 _MARKET_CAP_PERSISTENCE = 0.98
+_MEDIAN_LOG_CAP = 6  # of a market value in millions
+_MEDIAN_COST = 0.002
+_DAILY_TURNOVER = 0.005
 _INSTRUMENT_SLOPE = 0.5
 _CHARACTERISTIC_SLOPE = 1.5
 
@@ -56,6 +59,7 @@ def simulate_panel(
     correlation: float = 0.0,
     constant_premia: bool = False,
     balanced: bool = False,
+    costs: bool = False,
     start: Any = "1990-01",
     seed: int = 0,
 ) -> tuple[xr.Dataset, xr.Dataset]:
@@ -76,6 +80,8 @@ def simulate_panel(
         constant_premia: Make F and N constant over time.
         balanced: Observe every asset in every month. Otherwise assets list late, leave early
             and lack 1% of their returns.
+        costs: Add `cost` and `daily_volume`, which change no other number. Small assets trade
+            less and cost more, and the median cost is about 0.2%.
         start: The first month, as YYYY-MM or as a date or period in it.
         seed: The same seed gives the same panel.
 
@@ -113,7 +119,7 @@ def simulate_panel(
     returns = np.einsum("tik,tk->ti", loadings, terms @ nu.T + factors) + errors
     is_gap = rng.random(listed.shape) < _MISSING_SHARE
     observed = listed if balanced else listed & ~is_gap
-    mean_log_cap = rng.normal(6, 1.5, n_assets)
+    mean_log_cap = rng.normal(_MEDIAN_LOG_CAP, 1.5, n_assets)
     log_cap = mean_log_cap + 0.5 * _autoregression(rng, listed.shape, _MARKET_CAP_PERSISTENCE)
 
     coords = {
@@ -136,6 +142,9 @@ def simulate_panel(
         coords=coords | {"instrument": instrument_names},
         attrs={"title": "Simulated panel", "simulated": True, "seed": int(seed)},
     )
+    if costs:  # drawn last, so that all other draws stay as they are
+        drawn = _draw_costs_and_volumes(rng, log_cap, listed)
+        panel = panel.assign({name: (by_asset, values) for name, values in drawn.items()})
     expected = np.where(listed, np.einsum("tik,tk->ti", loadings, premia), np.nan)
     truth = xr.Dataset(
         {
@@ -185,6 +194,19 @@ def _ranked_characteristics(rng: np.random.Generator, listed: np.ndarray, count:
     ranks = raw.argsort(axis=1).argsort(axis=1)
     n_listed = np.maximum(listed.sum(axis=1), 1)[:, None, None]
     return np.where(listed[..., None], (ranks + 0.5) / n_listed - 0.5, np.nan)
+
+
+def _draw_costs_and_volumes(
+    rng: np.random.Generator, log_cap: np.ndarray, listed: np.ndarray
+) -> dict[str, np.ndarray]:
+    """Draw `cost` and `daily_volume`, also for the month in which an asset that left is sold."""
+    log_turnover = 0.5 * _autoregression(rng, listed.shape, _PERSISTENCE)
+    volume = 1e6 * _DAILY_TURNOVER * np.exp(log_cap + log_turnover)
+    liquidity = log_cap - _MEDIAN_LOG_CAP + log_turnover
+    cost = _MEDIAN_COST * np.exp(0.2 * rng.standard_normal(listed.shape) - liquidity / 3)
+    known = listed.copy()
+    known[1:] |= listed[:-1]
+    return {"cost": np.where(known, cost, np.nan), "daily_volume": np.where(known, volume, np.nan)}
 
 
 def _draw_premia(

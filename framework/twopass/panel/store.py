@@ -13,7 +13,7 @@ import xarray as xr
 import zarr
 
 from twopass.errors import DataError, SettingsError, StorageError
-from twopass.panel.schema import ASSET_VARIABLES, VARIABLES, ReturnCounts, check_block, conform
+from twopass.panel.schema import ASSET_VARIABLES, VARIABLES, UnitCounts, check_block, conform
 from twopass.progress import progress_bar
 from twopass.storage import (
     Location,
@@ -78,7 +78,7 @@ def save_panel(
         progress_bar("Writing", len(blocks), show=progress) as advance,
         ThreadPoolExecutor(1) as encoder,
     ):
-        counts = ReturnCounts()
+        counts = UnitCounts()
         # One block is compressed while the next is worked out. Only this thread writes.
         encoded: list[Future[dict[str, bytes]]] = []
         for number, assets in enumerate(blocks):

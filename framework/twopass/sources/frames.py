@@ -55,6 +55,8 @@ def panel_from_frames(
     columns: Mapping[str, Sequence[str]] | None = None,
     market_cap: str | Frame | None = None,
     category: str | Frame | Mapping[Any, Any] | None = None,
+    cost: str | Frame | None = None,
+    daily_volume: str | Frame | None = None,
     screens: Sequence[str] | Mapping[str, str] = (),
     lag: int | None = None,
     panel_factors: Mapping[str, Mapping[str, Any]] | None = None,
@@ -98,6 +100,9 @@ def panel_from_frames(
         market_cap: A column, a formula or a wide frame.
         category: A group such as the industry, in text or numbers: a column, a formula or a wide
             frame, which are lagged by `lag`; or a series or dict with one value for each asset.
+        cost: What is paid on each unit traded, such as half the bid-ask spread: a column, a
+            formula or a wide frame, lagged by `lag`. It is a decimal, whatever `units` says.
+        daily_volume: The money traded on an average day of the month, given like `cost`.
         screens: Conditions such as "price >= 5", judged on what was known at the end of t-1.
         lag: For the assets' columns: 1 if row t was known at the end of month t, 0 if they are
             lagged already. Required if any but the returns is used.
@@ -161,6 +166,8 @@ def panel_from_frames(
         """Return the formula for an argument that is a column, a formula or a wide frame."""
         if isinstance(value, str):
             return f"assets.{value}" if f"assets.{value}" in asset_columns else value
+        if isinstance(value, Real):
+            raise SettingsError(f"{name} is a column, a formula or a wide frame, not a number.")
         return sources.add_wide(name, value, lag)
 
     if factors is not None:
@@ -186,6 +193,8 @@ def panel_from_frames(
         "risk_free": common.risk_free,
         "market_cap": None if market_cap is None else formula(market_cap, "market_cap"),
         "category": None if category is None else formula(category, "category"),
+        "cost": None if cost is None else formula(cost, "cost"),
+        "daily_volume": None if daily_volume is None else formula(daily_volume, "daily_volume"),
         "factors": [f"factors.{name}" for name in common.factors],
         "panel_factors": dict(panel_factors or {}),
         "screens": dict(screens) if isinstance(screens, Mapping) else list(screens),

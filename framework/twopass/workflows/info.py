@@ -8,7 +8,7 @@ from twopass.compute.runner import Runner
 from twopass.engine.blocks import BlockedPanel, PanelLike
 from twopass.engine.panel_check import check_panel
 from twopass.engine.planning.splits import Model, variables_of
-from twopass.panel.schema import complete_months, months_of
+from twopass.panel.schema import TRADING_VARIABLES, complete_months, months_of
 from twopass.sources import format_audit
 from twopass.sources.wording import first_few
 from twopass.text import Text
@@ -59,7 +59,7 @@ def _description(
     attrs = data.attrs
     months = months_of(data)
     variables = variables_of(Model(), data, "all")
-    optional = [name for name in ("eligible", "market_cap", "risk_free") if name in data]
+    optional = ("eligible", "market_cap", *TRADING_VARIABLES, "risk_free")
     facts = {
         "Title": attrs.get("title"),
         "Simulated": "yes" if attrs.get("simulated") else None,
@@ -72,7 +72,7 @@ def _description(
             for kind, names in vars(variables).items()
         },
         "Categories": _categories(data["category"].attrs["labels"]) if "category" in data else None,
-        "Also": ", ".join(optional),
+        "Also": ", ".join(name for name in optional if name in data),
         "Fingerprint": fingerprint,
         "Format": attrs.get("twopass_format"),
         "Caveat": attrs.get("caveat"),

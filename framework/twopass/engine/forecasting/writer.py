@@ -23,7 +23,7 @@ from twopass.run_folder.manifest import CellName
 from twopass.storage import Location, writing
 from twopass.storage.datasets import consolidate, mark_as_group, write_labelled
 
-_COPIED = ("market_cap", "category")  # of the panel's variables, where it has them
+_COPIED = ("market_cap", "category", "cost", "daily_volume")  # where the panel has them
 
 
 @dataclass(frozen=True)

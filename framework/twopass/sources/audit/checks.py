@@ -6,12 +6,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from twopass.errors import DataError, SettingsError
+from twopass.panel.schema import LARGE_COST
 from twopass.sources.files.dates import month_number, month_text
 from twopass.sources.grid import Grid
 from twopass.sources.readers.rows import Column, Rows
 from twopass.sources.recipe.definitions import Definitions
 from twopass.sources.recipe.formulas import Call, Formula, columns_of, parts_of
 from twopass.sources.recipe.transforms import TRANSFORMS
+from twopass.sources.wording import counted
 
 # Few monthly returns exceed 50% in size, and one in twenty exceeds 0.4% in nearly any series.
 _LARGE = 0.5
@@ -196,6 +198,28 @@ def check_market_cap(definitions: Definitions, values: np.ndarray) -> None:
             f"market_cap, from {definitions.describe(definitions.market_cap)}, is negative in "
             f"{negative:,} eligible asset-months. It weights portfolios, so it takes no log or "
             "rank; and where a price is negative, as CRSP's midpoints are, write abs(price)."
+        )
+
+
+def check_trading_variable(
+    definitions: Definitions, name: str, values: np.ndarray, grid: Grid, labels: Sequence[str]
+) -> None:
+    """Refuse a negative `cost` or `daily_volume`, and costs that are not in decimals."""
+    formula = definitions.trading[name]
+    subject = f"{name}, from {definitions.describe(formula)},"
+    if (negative := np.flatnonzero(values < 0)).size:
+        cell = int(negative[0])
+        reader = definitions.readers[columns_of(formula)[0].source]
+        raise DataError(
+            f"{subject} is negative in {counted(negative.size, 'asset-month')}, such as "
+            f"{values[cell]:g} for {labels[grid.asset_at(cell)]!r} in "
+            f"{month_text(grid.months[cell])}. It takes no log or rank. If that is a code, list "
+            f"it in {reader.key}missing; if its sign means nothing, use abs in the formula."
+        )
+    if name == "cost" and (median := np.nanmedian(values)) > LARGE_COST:
+        raise DataError(
+            f"{subject} looks like percent or basis points: its median is {median:.4g}. A cost is "
+            "a decimal (0.001 is 10 basis points): divide by 100 or by 10,000 in the formula."
         )
 
 

@@ -92,6 +92,17 @@ def returns_entry(
     return entry
 
 
+def trading_entry(variables: Mapping[str, np.ndarray], cells: np.ndarray) -> dict[str, Any]:
+    """Return the audit's entry for `cost` and `daily_volume`: coverage and median in `cells`."""
+    return {
+        name: {
+            "coverage": float((~np.isnan(values[cells])).mean()),
+            "median": float(np.nanmedian(values[cells])),
+        }
+        for name, values in variables.items()
+    }
+
+
 def monthly_counts(grid: Grid, chosen: np.ndarray, start: int, end: int) -> dict[str, int]:
     """Return the least, median and greatest number of `chosen` cells in a month."""
     months = grid.months[chosen & (grid.months >= start) & (grid.months <= end)]

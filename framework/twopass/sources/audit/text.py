@@ -46,6 +46,8 @@ def _lines(audit: dict[str, Any]) -> Iterator[str]:
         yield "\nCategory"
         yield _count(audit["category"]["labels"], "labels")
         yield f"  {audit['category']['coverage']:>12.1%}  of eligible asset-months have one"
+    if "trading" in audit:
+        yield from _trading_lines(audit["trading"])
     if "panel_factors" in audit:
         yield "\nFactors from the panel itself"
         yield from (_panel_factor_line(*item) for item in audit["panel_factors"].items())
@@ -96,6 +98,13 @@ def _coverage_lines(coverage: dict[str, float], ranks: dict[str, str]) -> Iterat
             f"  {min(others):>12.1%}  or more: the other {len(others):,}, which are in "
             "panel.attrs['audit']['coverage']"
         )
+
+
+def _trading_lines(trading: dict[str, dict[str, float]]) -> Iterator[str]:
+    yield "\nCoverage of eligible asset-months, for trading (not ranked or filled)"
+    for name, entry in trading.items():
+        median = format(entry["median"], ".3%" if name == "cost" else ",.0f")
+        yield f"  {entry['coverage']:>12.1%}  {name}, with a median of {median}"
 
 
 def _column_lines(columns: dict[str, Any]) -> Iterator[str]:

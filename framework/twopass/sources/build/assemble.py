@@ -17,7 +17,7 @@ from twopass.sources.audit.timing import check_timing
 from twopass.sources.build.characteristics import Characteristics
 from twopass.sources.build.dense import lazy_cube
 from twopass.sources.build.evaluate import Evaluator
-from twopass.sources.build.listing import Listing, listed_cells, make_grid
+from twopass.sources.build.listing import Listing, listed_cells, make_grid, tradable_cells
 from twopass.sources.build.panel_factors import audit_entry, first_month_with_all, form_portfolios
 from twopass.sources.build.ranks import RankedValues
 from twopass.sources.build.reading import align_assets, read_sources
@@ -103,6 +103,10 @@ class _Assembly:
             by_asset["category"], categories = self._category(definitions.category, eligible)
             known = ~np.isnan(by_asset["category"][eligible & self.is_past])
             record["category"] = {"labels": len(categories), "coverage": float(known.mean())}
+        if definitions.trading:
+            trading = self._trading_variables(eligible)
+            by_asset |= trading
+            record["trading"] = audit.trading_entry(trading, eligible & self.is_past)
         advance(1)
         characteristics = self._characteristics(eligible, listing, returns, advance)
 
@@ -262,6 +266,18 @@ class _Assembly:
             values = np.array([*texts, None], object)[np.nan_to_num(values, nan=-1).astype(int)]
         return encode(values)
 
+    def _trading_variables(self, eligible: np.ndarray) -> dict[str, np.ndarray]:
+        """Return the recipe's `cost` and `daily_volume`, also of assets that are not eligible."""
+        tradable = tradable_cells(self.definitions, self.return_rows, self.grid) & self.in_panel
+        variables = {}
+        for name, formula in self.definitions.trading.items():
+            values = np.where(tradable, self.evaluator.predictor(formula, eligible), np.nan)
+            if np.isnan(values[eligible & self.is_past]).all():
+                raise self._never_known(name, formula)
+            checks.check_trading_variable(self.definitions, name, values, self.grid, self.labels)
+            variables[name] = values
+        return variables
+
     def _characteristics(
         self, eligible: np.ndarray, listing: Listing, returns: np.ndarray, advance: Advance
     ) -> Characteristics:
@@ -277,7 +293,7 @@ class _Assembly:
             elif known.any():
                 characteristics.add(name, values)
             else:
-                raise self._never_known(name, formula)
+                raise self._never_known(f"characteristics.{name}", formula)
             advance(0.5)
         selection.refuse_if_empty()
         for column in selection.passed_over.keys() & self.definitions.only_matched:
@@ -300,15 +316,15 @@ class _Assembly:
         lag = self.definitions.lags[column]
         return reason_by_values(values, known, returns, self.grid, lag)
 
-    def _never_known(self, name: str, formula: Formula) -> DataError:
-        """Return the error for a characteristic without values, with its sources' months."""
+    def _never_known(self, key: str, formula: Formula) -> DataError:
+        """Return the error for a formula without values, with its sources' months."""
         sources = dict.fromkeys(column.source for column in columns_of(formula))
         entries = [self.sources[source] for source in sources]
         spans = "; ".join(
             f"{entry['origin']} covers {entry['first']} to {entry['last']}" for entry in entries
         )
         return DataError(
-            f"characteristics.{name} has no value for any eligible asset from "
+            f"{key} has no value for any eligible asset from "
             f"{month_text(self.start)} to {month_text(self.end)} ({spans})."
         )
 

@@ -10,6 +10,9 @@ from twopass.sources.readers.rows import Rows
 from twopass.sources.recipe.definitions import Definitions
 from twopass.sources.recipe.transforms import carry
 
+# An asset can be bought in the month after one of its rows, and sold in the month after that.
+_MONTHS_TRADED = 2
+
 
 @dataclass(frozen=True)
 class Listing:
@@ -38,7 +41,8 @@ def make_grid(definitions: Definitions, rows: Rows, start: int, end: int) -> Gri
         last = np.full(n_assets, start - 1000)
         np.minimum.at(first, rows.assets, rows.months.astype(first.dtype))
         np.maximum.at(last, rows.assets, rows.months.astype(last.dtype))
-        last += memory if definitions.recipe.ranks.among == "all" else 1
+        months_after = memory if definitions.recipe.ranks.among == "all" else 1
+        last += max(months_after, _MONTHS_TRADED) if definitions.trading else months_after
     grid = Grid(np.maximum(first, start - memory) - definitions.reach, np.minimum(last, end + 1))
     limits.check_limit(
         grid.size * (len(definitions.characteristics) + 2),
@@ -60,6 +64,17 @@ def listed_cells(definitions: Definitions, rows: Rows, grid: Grid) -> Listing:
         return Listing(listed, recent=listed)
     marks = np.where(listed, 1.0, np.nan)
     return Listing(listed, recent=~np.isnan(carry(grid, marks, _months_of_memory(definitions) - 1)))
+
+
+def tradable_cells(definitions: Definitions, rows: Rows, grid: Grid) -> np.ndarray:
+    """Mark the cells in which an asset may be bought or sold, whether or not it is listed.
+
+    The grid's own extent would not do, since it tells whether an asset comes back after a gap.
+    """
+    tradable = np.full(grid.size, definitions.recipe.listed == "always")
+    for months in range(1, _MONTHS_TRADED + 1):
+        tradable[grid.locate(rows.assets, rows.months + months).cells] = True
+    return tradable
 
 
 def _months_of_memory(definitions: Definitions) -> int:

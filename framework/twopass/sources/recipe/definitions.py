@@ -43,6 +43,7 @@ class Definitions:
     predictor, and sees each column only after its lag.
 
     Attributes:
+        trading: The formulas of `cost` and `daily_volume`, as far as the recipe has them.
         selection: The columns that patterns take. They come last among `characteristics`.
         only_matched: Those of them that no formula names, and that may turn out to be text.
         formulas: Every formula, once for each time that it is evaluated.
@@ -76,6 +77,12 @@ class Definitions:
             self.market_cap = self._parse(recipe.market_cap, "market_cap", per_asset=True)
         if recipe.category is not None:
             self.category = as_category(self._parse(recipe.category, "category", per_asset=True))
+        trading = {"cost": recipe.cost, "daily_volume": recipe.daily_volume}
+        self.trading = {
+            key: self._parse(text, key, per_asset=True)
+            for key, text in trading.items()
+            if text is not None
+        }
         self.panel_factors = {name: self._panel_factor(name) for name in recipe.panel_factors}
 
         outcomes = _given(self.returns, *self.factors.values(), self.risk_free)
@@ -86,6 +93,7 @@ class Definitions:
             *self.screens.values(),
             self.market_cap,
             self.category,
+            *self.trading.values(),
         )
         for factor in self.panel_factors.values():
             predictors += _given(factor.sort, factor.weights)
@@ -137,6 +145,8 @@ class Definitions:
             "risk_free": recipe.risk_free,
             "market_cap": recipe.market_cap,
             "category": recipe.category,
+            "cost": recipe.cost,
+            "daily_volume": recipe.daily_volume,
         }
         groups = {
             "factors": recipe.factors,

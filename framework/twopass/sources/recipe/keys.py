@@ -114,6 +114,8 @@ class Recipe(Settings):
     risk_free: str | Annotated[float, Field(ge=-0.01, le=0.025)] | None = None
     market_cap: str | None = None
     category: str | None = None
+    cost: str | None = None
+    daily_volume: str | None = None
     factors: Formulas = ()
     panel_factors: dict[str, PanelFactor] = Field(default_factory=dict)
     instruments: Formulas = ()
