@@ -89,6 +89,13 @@ class Reader(ABC):
     def read(self, columns: Sequence[Column], outcomes: Collection[str]) -> Rows:
         """Read `columns`. The `outcomes` among them are returns, factors or the risk-free rate."""
 
+    def names_that_give_way(self) -> list[str]:
+        """Return the columns whose bare name means another source's column, if one has that name.
+
+        So a column that a later release adds makes no older recipe ambiguous.
+        """
+        return []
+
     def shortest_lag(self, name: str) -> int:
         """Return the shortest lag at which this column does not show the future."""
         return 1

@@ -1,7 +1,7 @@
 """One file of prices, in whichever layout, as rows of a ticker, a day and its prices."""
 
 import re
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any
@@ -49,6 +49,9 @@ _SPELLINGS = {
         "adjustedprice",
     ),
     "volume": ("volume", "vol", "wolumen", "pxvolume"),
+    "open": ("open", "openprice", "openingprice", "otwarcie", "erster", "pxopen", "adjopen"),
+    "high": ("high", "highprice", "najwyzszy", "hoch", "pxhigh", "adjhigh"),
+    "low": ("low", "lowprice", "najnizszy", "tief", "pxlow", "adjlow"),
 }
 # About half of all daily returns are negative.
 _MOST_NEGATIVE = 1 / 3
@@ -58,9 +61,10 @@ _WORDS_OF_FIELDS = {"volume", "high", "close", "ret", "return"}
 
 @dataclass
 class DailyPrices:
-    """A file's rows: "asset" (into `tickers`), "day", "close", "adjusted" and perhaps "volume".
+    """A file's rows: "asset" (into `tickers`), "day", "close", "adjusted" and any further fields.
 
-    Prices are positive. For the tickers that are `unadjusted`, "adjusted" is the close.
+    Both closes are positive. For the tickers that are `unadjusted`, "adjusted" is the close. With
+    the field "open", the flag "unadjusted" marks their rows.
     """
 
     tickers: list[str]
@@ -88,12 +92,15 @@ class PriceTable:
         self._ledger = Ledger()
         self._codes: dict[str, int] = {}
 
-    def read(self, ticker: str, on_batch: Callable[[], None], *, with_volume: bool) -> DailyPrices:
-        """Read the file's prices. Where the file names no ticker, they are those of `ticker`."""
+    def read(
+        self, ticker: str, on_batch: Callable[[], None], further: Sequence[str]
+    ) -> DailyPrices:
+        """Read the closes, and the `further` fields, which are NaN if the file lacks them.
+
+        Where the file names no ticker, they are those of `ticker`.
+        """
         self._on_batch = on_batch
-        roles = ["close", "adjusted_close"]
-        if with_volume:
-            roles.append("volume")
+        roles = ["close", "adjusted_close", *further]
         stacked = self._table.stacked
         names = self._table.names
         fields = list(dict.fromkeys(stacked.fields)) if stacked else names
@@ -108,20 +115,17 @@ class PriceTable:
             found = {self._source.wide or "close": ""}
             batches = self._melted(dict.fromkeys(found, self._wide_columns()))
         rows = concatenate(batches, self._table.origin, allow_none=True)
-        unadjusted = self._settle_prices(rows, with_volume) if rows else []
+        unadjusted = self._settle_prices(rows, further) if rows else []
         return DailyPrices(list(self._codes), rows, unadjusted, self._ledger)
 
-    def _settle_prices(self, rows: RowBatch, with_volume: bool) -> list[str]:
+    def _settle_prices(self, rows: RowBatch, further: Sequence[str]) -> list[str]:
         """Let either price stand in for a ticker that lacks the other, and drop unusable rows.
 
         The result lists the tickers without an adjusted close.
         """
         if "adjusted_close" in rows:
             rows["adjusted"] = rows.pop("adjusted_close")
-        names = ["adjusted", "close"]
-        if with_volume:
-            names.append("volume")
-        for name in names:
+        for name in ("adjusted", "close", *further):
             if name not in rows:
                 rows[name] = np.full(len(rows["day"]), np.nan)
         lacks = {}
@@ -129,19 +133,14 @@ class PriceTable:
             with_price = rows["asset"][~np.isnan(rows[name])]
             lacks[name] = np.bincount(with_price, minlength=len(self._codes)) == 0
             np.copyto(rows[name], rows[other], where=lacks[name][rows["asset"]])
+        if "open" in further:
+            rows["unadjusted"] = lacks["adjusted"][rows["asset"]]
         self._keep_prices(rows)
         return [ticker for ticker, code in self._codes.items() if lacks["adjusted"][code]]
 
     def _find(self, role: str, names: list[str]) -> str | None:
         """Return the column that the recipe names for a role, or else one with a usual name."""
-        source = self._source
-        stated_by_role = {
-            "asset": source.asset,
-            "close": source.close,
-            "adjusted_close": source.adjusted_close,
-            "volume": source.volume,
-        }
-        if (stated := stated_by_role[role]) is not None:
+        if (stated := getattr(self._source, role)) is not None:
             if found := [name for name in names if fold(name) == fold(stated)]:
                 return found[0]
             raise DataError(

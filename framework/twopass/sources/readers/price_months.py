@@ -8,10 +8,26 @@ from twopass.sources.files.dates import months_of_days
 from twopass.sources.files.fields import RowBatch
 from twopass.sources.readers.rows import pack_months, run_starts
 from twopass.sources.readers.source import Source
+from twopass.sources.readers.spreads import PRICES_NEEDED, monthly_spreads
 from twopass.sources.readers.unexplained_volume import unexplained_volume, volume_terms
 
-COLUMNS = ("ret", "close", "high_close", "dollar_volume", "daily_sd", "suv", "days", "suspect")
-NEED_VOLUME = {"dollar_volume", "suv"}
+COLUMNS = (
+    "ret",
+    "close",
+    "high_close",
+    "dollar_volume",
+    "daily_sd",
+    "suv",
+    "spread",
+    "days",
+    "suspect",
+)
+_NEEDS = {"dollar_volume": ("volume",), "suv": ("volume",), "spread": PRICES_NEEDED}
+
+
+def daily_fields(wanted: Collection[str]) -> list[str]:
+    """Return the daily fields, besides the two closes, that the `wanted` columns are made of."""
+    return sorted({field for name in wanted for field in _NEEDS.get(name, ())})
 
 
 def returns_since_last_price(days: RowBatch) -> np.ndarray:
@@ -67,4 +83,6 @@ def summarise(
         sums = {name: total(term) for name, term in volume_terms(returns, days["volume"]).items()}
         sums["key"] = keys[starts]
         summary["suv"] = unexplained_volume(sums, source.suv_months, source.min_days)
+    if "spread" in wanted:
+        summary["spread"] = monthly_spreads(days, starts, source.min_days)
     return summary

@@ -20,8 +20,9 @@ from twopass.sources.readers.price_coverage import monthly_returns
 from twopass.sources.readers.price_files import PriceFile, PriceFiles, joint_digest
 from twopass.sources.readers.price_layouts import DailyPrices, PriceTable
 from twopass.sources.readers.repeats import drop_repeated_days
-from twopass.sources.readers.rows import Column, Rows
+from twopass.sources.readers.rows import Column, Rows, run_starts
 from twopass.sources.readers.source import Source
+from twopass.sources.readers.spreads import PRICES_NEEDED, outside_range
 from twopass.sources.readers.suspect_prices import describe_suspects, find_suspects
 from twopass.sources.readers.trading_days import TradingDays
 from twopass.sources.wording import first_few
@@ -45,12 +46,16 @@ class PricesReader(Reader):
         # The name of the file of each ticker that has one to itself.
         self._own_files: dict[str, str] = {}
         self._unadjusted: list[str] = []
+        self._without_ranges: list[str] = []
         self._suspects: list[dict[str, Any]] = []
         self._rows_a_day = np.zeros(LAST_DAY - FIRST_DAY + 1, np.int32)
         self._files: dict[str, Any] = {"read": 0, "empty": [], "unreadable": {}, "ignored": []}
 
     def names(self) -> list[str]:
         return list(price_months.COLUMNS)
+
+    def names_that_give_way(self) -> list[str]:
+        return ["spread"]
 
     def is_excess(self, name: str) -> bool | None:
         return False if name == "ret" else None
@@ -70,6 +75,8 @@ class PricesReader(Reader):
         calendar = TradingDays(FIRST_DAY + first, self._rows_a_day[first : last + 1])
         tickers = self._tickers
         self._note_dividends()
+        if "spread" in wanted:
+            self._check_spreads(months["spread"])
         months["ret"] = monthly_returns(months, calendar, tickers, self.ledger, self.origin)
         self._suspects.sort(key=lambda move: -abs(np.log(move["price"] / move["before"])))
         self.details = {
@@ -95,14 +102,29 @@ class PricesReader(Reader):
         counts = np.bincount(days["day"] - first)
         offset = first - FIRST_DAY
         self._rows_a_day[offset : offset + len(counts)] += counts
+        if "spread" in wanted:
+            self._record_faults_of_ranges(days)
         suspect_rows = np.array(list(suspects), int)
         return price_months.summarise(days, returns, suspect_rows, wanted, self.source)
+
+    def _record_faults_of_ranges(self, days: RowBatch) -> None:
+        """Record the tickers without opens, highs or lows, and the prices that contradict them."""
+        starts = run_starts(days["asset"])
+        tickers = [self._tickers[code] for code in days["asset"][starts]]
+        lacks = [~np.logical_or.reduceat(days[name] > 0, starts) for name in PRICES_NEEDED]
+        self._without_ranges += compress(tickers, np.any(lacks, axis=0))
+        is_outside = outside_range(days, "open") | outside_range(days, "close")
+        for ticker, count in zip(tickers, np.add.reduceat(is_outside, starts), strict=True):
+            self.ledger.tally(
+                "Days whose open or close lies outside their range, and is not used for spread",
+                count,
+                f"{ticker}: {count:,}",
+            )
 
     def _whole_tickers(self, wanted: Collection[str]) -> Iterator[RowBatch]:
         """Yield batches sorted by ticker and day, none of which shares a ticker with another."""
         tables = []
-        with_volume = not price_months.NEED_VOLUME.isdisjoint(wanted)
-        for file, prices in self._readable_files(with_volume):
+        for file, prices in self._readable_files(price_months.daily_fields(wanted)):
             has_rows = np.bincount(prices.rows["asset"], minlength=len(prices.tickers)) > 0
             tickers = list(compress(prices.tickers, has_rows))
             for ticker in sorted({*prices.tickers} - {*tickers}):
@@ -166,7 +188,7 @@ class PricesReader(Reader):
         )
         return True
 
-    def _readable_files(self, with_volume: bool) -> Iterator[tuple[str, DailyPrices]]:
+    def _readable_files(self, fields: Sequence[str]) -> Iterator[tuple[str, DailyPrices]]:
         """Yield the name and prices of each file that has any, and record the others' faults."""
         with ExitStack() as stack:
             listing = PriceFiles(stack)
@@ -181,9 +203,7 @@ class PricesReader(Reader):
             waiting: deque[Future[DailyPrices | None]] = deque()
             for i, file in enumerate(files):
                 for ahead in files[i + len(waiting) : i + 2 * _THREADS]:
-                    waiting.append(
-                        pool.submit(self._read_file, ahead, len(files), total, with_volume)
-                    )
+                    waiting.append(pool.submit(self._read_file, ahead, len(files), total, fields))
                 try:
                     prices = waiting.popleft().result()
                 except DataError as error:
@@ -200,7 +220,7 @@ class PricesReader(Reader):
                     yield str(file.file), prices
 
     def _read_file(
-        self, entry: PriceFile, n_files: int, total: int, with_volume: bool
+        self, entry: PriceFile, n_files: int, total: int, fields: Sequence[str]
     ) -> DailyPrices | None:
         """Read one file, on a thread of the pool. An empty file gives None."""
         done = 0.0
@@ -216,9 +236,7 @@ class PricesReader(Reader):
                 return None
             with np.errstate(all="ignore"):
                 table = PriceTable(file, self.source, is_alone=n_files == 1)
-                prices = table.read(
-                    entry.ticker, lambda: advance(file.share_read()), with_volume=with_volume
-                )
+                prices = table.read(entry.ticker, lambda: advance(file.share_read()), fields)
             if prices.rows and len(prices.tickers) == 1:
                 drop_repeated_days(self, prices.rows, prices.tickers, prices.ledger, str(file))
             return prices
@@ -236,6 +254,28 @@ class PricesReader(Reader):
         if dropped := self.ledger.describe_dropped():
             return DataError(f"{self.origin} holds no prices ({dropped}).")
         return DataError(f"{self.origin} holds no prices.")
+
+    def _check_spreads(self, spreads: np.ndarray) -> None:
+        """Refuse a source that gives no spread at all, and note the tickers that cannot."""
+        tickers = self._without_ranges
+        if len(tickers) == len(self._tickers):
+            raise DataError(
+                f"{self.origin}: spread needs each day's open, high and low, and no ticker has all "
+                f"three. If the columns have unusual names, set {self.key}open, {self.key}high and "
+                f"{self.key}low. If there are only closes, do without spread."
+            )
+        if np.isnan(spreads).all():
+            raise DataError(
+                f"{self.origin} gives no spread. A month needs {self.source.min_days} days "
+                f"({self.key}min_days) with a close between their low and high, and prices that "
+                "move within the day. If only the close is adjusted, name the close as it was "
+                f"traded in {self.key}close."
+            )
+        if tickers:
+            self.ledger.notes.append(
+                f"There is no spread for {len(tickers):,} of {len(self._tickers):,} tickers "
+                f"({first_few(tickers)}), which lack the open, the high or the low."
+            )
 
     def _note_dividends(self) -> None:
         """Tell the audit which tickers have no adjusted close, and so may lack dividends."""

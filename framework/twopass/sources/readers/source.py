@@ -35,6 +35,9 @@ KINDS_OF_KEY = {
     "wide": ("table", "prices"),
     "field": ("table",),
     "monthly": ("table", "fred", "french", "french-portfolios"),
+    "open": ("prices",),
+    "high": ("prices",),
+    "low": ("prices",),
     "close": ("prices",),
     "adjusted_close": ("prices",),
     "volume": ("prices",),
@@ -75,6 +78,9 @@ class Source(Dialect):
     units: Units | dict[str, Units] | None = None
     where: dict[str, Sequence[str | int]] = Field(default_factory=dict)
 
+    open: str | None = None
+    high: str | None = None
+    low: str | None = None
     close: str | None = None
     adjusted_close: str | None = None
     volume: str | None = None

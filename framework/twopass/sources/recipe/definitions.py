@@ -58,6 +58,11 @@ class Definitions:
         self.recipe = recipe
         self.readers = readers
         self._names = {name: reader.names() for name, reader in readers.items()}
+        self._giving_way = [
+            Column(source, name)
+            for source, reader in readers.items()
+            for name in reader.names_that_give_way()
+        ]
         self._check_columns()
         self.returns = self._parse(recipe.returns.formula, "returns.formula", per_asset=True)
         self.factors = self._parse_all(recipe.factors, "factors", per_asset=False)
@@ -160,7 +165,8 @@ class Definitions:
         missing: dict[str, str] = {}
         for key, text in texts.items():
             if isinstance(text, str):
-                for name, message in missing_columns(text, key, self._names).items():
+                own = missing_columns(text, key, self._names, self._giving_way)
+                for name, message in own.items():
                     missing.setdefault(name, message)
         if len(missing) > 1:
             raise SettingsError(
@@ -203,7 +209,7 @@ class Definitions:
 
     def _parse(self, text: str, key: str, per_asset: bool) -> Formula:
         """Parse one formula, which must differ by asset if and only if `per_asset` is set."""
-        formula = parse_formula(text, key, self._names)
+        formula = parse_formula(text, key, self._names, self._giving_way)
         if per_asset and not self.is_per_asset(formula):
             raise SettingsError(
                 f"{key} = {text!r} is the same for all assets. If its table has assets, give the "

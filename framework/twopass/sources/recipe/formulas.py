@@ -3,7 +3,7 @@
 import ast
 import re
 import warnings
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import reduce
@@ -60,14 +60,21 @@ def as_category(formula: Formula) -> Formula:
     return formula
 
 
-def parse_formula(text: str, key: str, names: Mapping[str, Sequence[str]]) -> Formula:
-    """Parse the recipe's `key`, given the names of each source's columns."""
-    return _Parser(text, key, names).parse()
+def parse_formula(
+    text: str, key: str, names: Mapping[str, Sequence[str]], giving_way: Collection[Column] = ()
+) -> Formula:
+    """Parse the recipe's `key`, given the names of each source's columns.
+
+    A name that several columns have means none of those in `giving_way`.
+    """
+    return _Parser(text, key, names, giving_way).parse()
 
 
-def missing_columns(text: str, key: str, names: Mapping[str, Sequence[str]]) -> dict[str, str]:
+def missing_columns(
+    text: str, key: str, names: Mapping[str, Sequence[str]], giving_way: Collection[Column] = ()
+) -> dict[str, str]:
     """Return a message for each column of a formula that no source has."""
-    parser = _Parser(text, key, names)
+    parser = _Parser(text, key, names, giving_way)
     parser.missing = {}
     with suppress(SettingsError):
         parser.parse()
@@ -77,10 +84,17 @@ def missing_columns(text: str, key: str, names: Mapping[str, Sequence[str]]) -> 
 class _Parser:
     """Turns the text of one formula into a tree of columns, numbers and calls."""
 
-    def __init__(self, text: str, key: str, names: Mapping[str, Sequence[str]]) -> None:
+    def __init__(
+        self,
+        text: str,
+        key: str,
+        names: Mapping[str, Sequence[str]],
+        giving_way: Collection[Column],
+    ) -> None:
         self.text = text.strip()
         self.key = key
         self.names = names
+        self.giving_way = giving_way
         # The name in backticks that each placeholder stands for.
         self.quoted: dict[str, str] = {}
         # If set, missing columns are collected here, and do not stop the parsing.
@@ -137,6 +151,7 @@ class _Parser:
             for candidate in sources
             for spelling in dict.fromkeys(matches(name, self.names[candidate]))
         ]
+        found = [column for column in found if column not in self.giving_way] or found
         if len(found) > 1:
             raise self.error(
                 f"{name!r} could be {' or '.join(map(str, found))}. Write one of them."
