@@ -43,6 +43,7 @@ class Definitions:
     predictor, and sees each column only after its lag.
 
     Attributes:
+        trading: The formulas of `cost` and `daily_volume`, as far as the recipe has them.
         selection: The columns that patterns take. They come last among `characteristics`.
         only_matched: Those of them that no formula names, and that may turn out to be text.
         formulas: Every formula, once for each time that it is evaluated.
@@ -57,6 +58,11 @@ class Definitions:
         self.recipe = recipe
         self.readers = readers
         self._names = {name: reader.names() for name, reader in readers.items()}
+        self._giving_way = [
+            Column(source, name)
+            for source, reader in readers.items()
+            for name in reader.names_that_give_way()
+        ]
         self._check_columns()
         self.returns = self._parse(recipe.returns.formula, "returns.formula", per_asset=True)
         self.factors = self._parse_all(recipe.factors, "factors", per_asset=False)
@@ -76,6 +82,12 @@ class Definitions:
             self.market_cap = self._parse(recipe.market_cap, "market_cap", per_asset=True)
         if recipe.category is not None:
             self.category = as_category(self._parse(recipe.category, "category", per_asset=True))
+        trading = {"cost": recipe.cost, "daily_volume": recipe.daily_volume}
+        self.trading = {
+            key: self._parse(text, key, per_asset=True)
+            for key, text in trading.items()
+            if text is not None
+        }
         self.panel_factors = {name: self._panel_factor(name) for name in recipe.panel_factors}
 
         outcomes = _given(self.returns, *self.factors.values(), self.risk_free)
@@ -86,6 +98,7 @@ class Definitions:
             *self.screens.values(),
             self.market_cap,
             self.category,
+            *self.trading.values(),
         )
         for factor in self.panel_factors.values():
             predictors += _given(factor.sort, factor.weights)
@@ -137,6 +150,8 @@ class Definitions:
             "risk_free": recipe.risk_free,
             "market_cap": recipe.market_cap,
             "category": recipe.category,
+            "cost": recipe.cost,
+            "daily_volume": recipe.daily_volume,
         }
         groups = {
             "factors": recipe.factors,
@@ -150,7 +165,8 @@ class Definitions:
         missing: dict[str, str] = {}
         for key, text in texts.items():
             if isinstance(text, str):
-                for name, message in missing_columns(text, key, self._names).items():
+                own = missing_columns(text, key, self._names, self._giving_way)
+                for name, message in own.items():
                     missing.setdefault(name, message)
         if len(missing) > 1:
             raise SettingsError(
@@ -193,7 +209,7 @@ class Definitions:
 
     def _parse(self, text: str, key: str, per_asset: bool) -> Formula:
         """Parse one formula, which must differ by asset if and only if `per_asset` is set."""
-        formula = parse_formula(text, key, self._names)
+        formula = parse_formula(text, key, self._names, self._giving_way)
         if per_asset and not self.is_per_asset(formula):
             raise SettingsError(
                 f"{key} = {text!r} is the same for all assets. If its table has assets, give the "
