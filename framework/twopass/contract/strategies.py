@@ -11,6 +11,7 @@ from pydantic import Field
 
 from twopass.contract.data import Block, FitSize, Month, Variables, Window
 from twopass.contract.options import Options
+from twopass.contract.outputs import Output
 from twopass.contract.sums import SharedSums
 from twopass.contract.tables import FitTable
 from twopass.errors import StrategyError
@@ -107,6 +108,13 @@ class Strategy(Options):
 
     name: ClassVar[str]
     """Its name in results, unless the user gives another. By default, the class's name."""
+
+    output: ClassVar[Output]
+    """What a pooled strategy's `forecast` returns: by default "forecast", or "signal" or "weight".
+
+    A signal is a score on any scale, higher for a better stock. A weight is the share of wealth to
+    hold in a stock, negative for a short position. Neither gets an R².
+    """
 
     dimensions: ClassVar[Mapping[str, tuple[str, ...]]] = {}
     """Optional names for the axes of the arrays that a fit keeps, by array."""
@@ -259,7 +267,10 @@ class PooledStrategy(Strategy):
 
     @abstractmethod
     def forecast(self, month: Month, fitted: Any) -> np.ndarray | ForecastParts:
-        """(n,) expected excess returns, for new assets too. NaN gives an asset no forecast."""
+        """(n,) expected excess returns, for new assets too. NaN gives an asset no forecast.
+
+        A strategy that declares another `output` returns its signals or its weights.
+        """
 
     def forecast_terms(self, month: Month, fitted: Any) -> Arrays:
         """Named terms, each (n,), that add up to the forecast.
@@ -279,7 +290,7 @@ class DerivedStrategy(Strategy):
     """
 
     of: Sequence[str] | None = Field(default=None, min_length=1)
-    """Their names in the campaign. By default, all that are not derived themselves."""
+    """Their names in the campaign. By default, all that forecast and are not derived."""
 
     @abstractmethod
     def combine(self, month: Month, forecasts: np.ndarray) -> np.ndarray:
@@ -311,12 +322,13 @@ class TuningStrategy(Strategy):
 
 @dataclass(frozen=True, kw_only=True)
 class OutsideForecasts:
-    """Forecasts that were made without twopass.
+    """Forecasts, signals or weights that were made without twopass.
 
     Attributes:
         rows: The columns `time` (the month being forecast), `asset` (text) and `forecast` (a
-            decimal return a month).
-        excess: Whether they are in excess of the risk-free rate. If not, twopass subtracts it.
+            decimal return a month). A column `signal` or `weight` in place of `forecast` gives
+            that output.
+        excess: Whether forecasts are in excess of the risk-free rate. If not, twopass subtracts it.
         notes: Sentences on how they were read, for the run's output and report.
 
     Examples:

@@ -13,6 +13,7 @@ import xarray as xr
 
 from twopass.contract.data import Block, Month
 from twopass.contract.options import Options
+from twopass.contract.outputs import FORECAST, declared_output
 from twopass.contract.scores import CrossSection, Score
 from twopass.contract.status import Status
 from twopass.contract.strategies import (
@@ -165,6 +166,8 @@ def call_forecast(
 
     outputs = {}
     if isinstance(result, ForecastParts):
+        if (output := declared_output(strategy)) != FORECAST:
+            raise StrategyError(f"{where} must return a plain array of {output}s, without parts.")
         outputs["intercept"] = checked(result.intercept, (n,), "an intercept")
         outputs["factor_part"] = checked(result.factor_part, (n,), "a factor_part")
         loadings = checked(result.loadings, (n, n_latent or len(month.factor_names)), "loadings")

@@ -79,7 +79,10 @@ class Run:
 
     @property
     def forecasts(self) -> xr.DataArray:
-        """The forecasts as a lazy array, (model, split, strategy, time, asset), NaN if none."""
+        """The forecasts as a lazy array, (model, split, strategy, time, asset), NaN if none.
+
+        Its coordinate `output` says whether a strategy gives a "forecast", "signal" or "weight".
+        """
         return open_forecasts(self._folder, self._manifest)
 
     def fit(

@@ -32,6 +32,8 @@ def open_forecasts(folder: RunFolder, manifest: Manifest) -> xr.DataArray:
     joined = xr.concat(parts, dim="split", join="exact").assign_coords(split=splits, time=time)
     joined = joined.transpose("model", "split", "strategy", "time", "asset")
     names = ("model", "split", "strategy", "asset")
+    outputs = [manifest.strategies[name].output for name in joined["strategy"].values.tolist()]
+    joined = joined.assign_coords(output=("strategy", np.array(outputs, dtype=object)))
     return joined.assign_coords(
         {d: np.array(joined[d].values.tolist(), dtype=object) for d in names}
     )

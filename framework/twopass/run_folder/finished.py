@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
+from twopass.contract.outputs import FORECAST
 from twopass.panel.schema import months_of
 from twopass.panel.store import open_dataset
 from twopass.run_folder.folder import RunFolder
@@ -30,6 +31,11 @@ class FinishedForecasts:
 
     @cached_property
     def sections(self) -> list[ScoredCells]:
+        """Those of `all_sections` that have forecasts, and not only signals or weights."""
+        return [cells for cells in self.all_sections if cells.strategies]
+
+    @cached_property
+    def all_sections(self) -> list[ScoredCells]:
         """The cells of each model and split in which some strategy did not fail."""
         return list(self._read_sections())
 
@@ -43,24 +49,24 @@ class FinishedForecasts:
 
     def _read_sections(self) -> Iterator[ScoredCells]:
         manifest = self.manifest
-        finished = {cell.name for cell in manifest.cells if not cell.failed}
         stored = [StoredSplit.open(self.folder.forecasts, i) for i in range(len(manifest.splits))]
         for model in manifest.models:
             for split, group in zip(manifest.splits, stored, strict=True):
-                names = tuple(n for n in manifest.strategies if (model, split, n) in finished)
-                if not names:
+                if not (outputs := manifest.outputs(model, split)):
                     continue
+                names = tuple(name for name, output in outputs.items() if output == FORECAST)
                 historical_mean, intercepts = self._monthly_means(group, model, split, names)
                 yield ScoredCells(
                     stored=group,
                     model=model,
                     split=split,
                     strategies=names,
+                    others={name: output for name, output in outputs.items() if output != FORECAST},
                     in_sample=manifest.splits[split].in_sample,
                     historical_mean=historical_mean,
                     mean_intercepts=intercepts,
                     loadings_benchmark=self._loadings_benchmark(names),
-                    outside=tuple(n for n in names if manifest.strategies[n].is_outside),
+                    outside=tuple(n for n in outputs if manifest.strategies[n].is_outside),
                 )
 
     def _monthly_means(

@@ -3,7 +3,7 @@
 Each split has a Zarr group that xarray can open. It holds:
 
 - `forecast` and `explained` (model, strategy, time, asset). The second is b_t'f_t, with the month's
-  realised factors.
+  realised factors. The first also holds signals and weights, as the manifest says.
 - `latent_loadings_<strategy's number>`, for each strategy whose factors are latent.
 - `historical_mean` (model, time) and `mean_intercept` (model, strategy, time).
 - `realized`, and the panel's other variables that scoring needs.
@@ -16,6 +16,7 @@ from typing import Any
 import numpy as np
 import zarr
 
+from twopass.contract.outputs import SIGNAL
 from twopass.panel.schema import labels_of, months_of
 from twopass.panel.store import open_dataset
 from twopass.storage import Location, reading
@@ -120,27 +121,35 @@ class StoredSplit:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class ScoredCells:
-    """The cells of one model and split that did not fail, which share a common universe.
+    """The cells of one model and split that did not fail.
 
     Attributes:
+        strategies: Those that give forecasts, and share a common universe.
+        others: The output, "signal" or "weight", of each of the rest. Each has its own stocks.
         historical_mean: (month,), the benchmark's forecast.
         mean_intercepts: Each strategy's (month,) mean intercept, over its stocks with a return.
         loadings_benchmark: The strategy that is the benchmark for loadings, if one is listed.
-        outside: The strategies whose forecasts were made elsewhere.
+        outside: The strategies whose numbers were made elsewhere, whatever their output.
     """
 
     stored: StoredSplit
     model: str
     split: str
     strategies: tuple[str, ...]
+    others: Mapping[str, str]
     in_sample: bool
     historical_mean: np.ndarray
     mean_intercepts: Mapping[str, np.ndarray]
     loadings_benchmark: str | None
     outside: tuple[str, ...]
 
+    @property
+    def signals(self) -> list[str]:
+        """The strategies that give a signal."""
+        return [name for name, output in self.others.items() if output == SIGNAL]
+
     def forecast(self, strategy: str, rows: slice) -> np.ndarray:
-        """One strategy's forecasts, (month, asset), with NaN where there is none."""
+        """One strategy's forecasts or other output, (month, asset), with NaN where there is none."""
         return self.stored.forecast(self.model, strategy, rows)
 
     def label(self, strategy: str) -> dict[str, str]:

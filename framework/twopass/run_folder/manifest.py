@@ -13,6 +13,7 @@ import pydantic
 from pydantic import Field
 
 from twopass.contract.data import Variables
+from twopass.contract.outputs import FORECAST, Output
 from twopass.errors import SettingsError, suggest
 
 RUN_FORMAT = 1
@@ -86,6 +87,7 @@ class StrategyRecord(_Record):
 
     Attributes:
         code: The start of the digest of its code, options and inputs.
+        output: What its numbers in the stored array `forecast` are.
         tables: The names of the tables that it offers.
         two_pass: Whether it is a `TwoPass`. Release 1.0 did not say, and its fits' arrays tell.
         candidates: Those of a tuning strategy, by their `code`.
@@ -99,6 +101,7 @@ class StrategyRecord(_Record):
     dimensions: Mapping[str, Sequence[str]]
     code: str
     combines: Sequence[str]
+    output: Output = FORECAST
     tables: Sequence[str] = ()
     two_pass: bool = True
     candidates: Mapping[str, "StrategyRecord"] = {}
@@ -241,6 +244,12 @@ class Manifest(_Record):
         return all(cell.failed for cell in self.cells)
 
     @property
+    def has_forecasts(self) -> bool:
+        """Whether some cell that did not fail gives forecasts, and not a signal or weights."""
+        finished = (cell.name[2] for cell in self.cells if not cell.failed)
+        return any(self.strategies[name].output == FORECAST for name in finished)
+
+    @property
     def score_failures(self) -> list[str]:
         """A sentence on each of the user's scores that failed."""
         return [sentence for score in self.scores.values() for sentence in score.failures]
@@ -253,6 +262,15 @@ class Manifest(_Record):
         """What the summary and the report call one model and split."""
         name = split if len(self.models) == 1 else f"{model}, {split}"
         return f"{name} (in sample)" if self.splits[split].in_sample else name
+
+    def outputs(self, model: str, split: str) -> dict[str, Output]:
+        """The output of each strategy that did not fail under one model on one split."""
+        finished = {cell.name for cell in self.cells if not cell.failed}
+        return {
+            name: record.output
+            for name, record in self.strategies.items()
+            if (model, split, name) in finished
+        }
 
     def cell(self, name: CellName) -> CellRecord:
         """The record of the cell with that model, split and strategy."""

@@ -90,6 +90,7 @@ def describe_entry(entry: Entry, nests: Sequence[str] = ()) -> StrategyRecord:
     described = redacted_settings(describe(strategy)) | {
         "code": entry.plugin.digest[:16],
         "combines": [source.name for source in entry.sources],
+        "output": entry.output,
         "tables": [table.name for table in entry.tables if table.name != "selection"],
         "two_pass": isinstance(strategy, TwoPass),
         "benchmark_for": vars(type(strategy)).get("benchmark_for"),

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from twopass.compute.memory import ProcessCache
+from twopass.contract.outputs import WEIGHT
 from twopass.contract.status import is_kept
 from twopass.contract.strategies import Arrays, PerAssetStrategy
 from twopass.engine.planning.jobs import Combination, Forecaster, Job
@@ -163,8 +164,9 @@ class BlockForecaster:
         months = slice(made.rows.start - job.test.start, made.rows.stop - job.test.start)
         for name, values in self._fits.read_block(job.key, self._block).items():
             made.outputs[name] = values.swapaxes(0, 1)[months].copy()
-        # Outside forecasts may cover assets that are not eligible.
-        made.outputs["forecast"][~self._sample.forecastable[made.rows]] = np.nan
+        # Outside numbers may cover assets that are not eligible. Weights are held all the same.
+        if job.output != WEIGHT:
+            made.outputs["forecast"][~self._sample.forecastable[made.rows]] = np.nan
         return made
 
     def _combine(self, combination: Combination, made: Forecasts) -> Forecasts | Failure:

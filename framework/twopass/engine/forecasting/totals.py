@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from twopass.contract.outputs import FORECAST
 from twopass.engine.forecasting.forecasts import Term
 from twopass.engine.forecasting.stage import BlockForecasts
 from twopass.plugins.calls import STRATEGY_FAULTS
@@ -65,7 +66,8 @@ def totals_of(block: BlockForecasts, name: str, rows: range) -> ForecastTotals:
         return ForecastTotals(np.zeros(len(rows)), np.zeros(len(rows)), 0, 0, [])
     forecast = block.stacked(name, "forecast")
     scored = ~np.isnan(forecast + block.sample.returns[rows])
-    is_wild = np.abs(forecast) > WILD
+    output = block.stints[name][0].forecaster.output
+    is_wild = (np.abs(forecast) > WILD) & (output == FORECAST)
     return ForecastTotals(
         n_scored=scored.sum(axis=1),
         intercepts=np.where(scored, block.stacked(name, "intercept"), 0.0).sum(axis=1),

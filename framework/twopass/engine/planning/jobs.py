@@ -4,6 +4,7 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 
 from twopass.contract.data import Variables
+from twopass.contract.outputs import Output
 from twopass.contract.sums import Grain
 from twopass.plugins.plugin import Plugin
 
@@ -19,6 +20,7 @@ class _Forecaster:
     """
 
     plugin: Plugin
+    output: Output
     variables: Variables
     key: str
     window: str

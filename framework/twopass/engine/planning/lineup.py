@@ -1,12 +1,14 @@
 """A campaign's strategies, each linked to those that it combines or chooses among."""
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 from twopass.contract.data import Variables
+from twopass.contract.outputs import FORECAST, Output, declared_output
 from twopass.contract.strategies import (
     DerivedStrategy,
+    OutsideStrategy,
     PerAssetStrategy,
     PooledStrategy,
     Strategy,
@@ -19,12 +21,16 @@ from twopass.plugins.calls import call
 from twopass.plugins.plugin import Plugin
 from twopass.plugins.registry import resolve
 
+# Reads the outside strategy of that name, whose output is known only then.
+ReadOutside = Callable[[str, Plugin], Output]
+
 
 @dataclass(frozen=True, eq=False)
 class Entry:
     """A strategy with its name, and with what it has declared.
 
     Attributes:
+        output: What its numbers are.
         n_latent: Its number of latent factors under each model.
         tables: The tables that it offers.
         advice: What it advises if its forecasts are wild.
@@ -35,6 +41,7 @@ class Entry:
 
     name: str
     plugin: Plugin
+    output: Output
     n_latent: Mapping[Variables, int]
     tables: tuple[FitTable, ...]
     advice: str
@@ -66,13 +73,17 @@ class Entry:
 
 
 def line_up(
-    strategies: Mapping[str, Strategy], models: Iterable[Variables], *, unlisted: bool
+    strategies: Mapping[str, Strategy],
+    models: Iterable[Variables],
+    read_outside: ReadOutside,
+    *,
+    unlisted: bool,
 ) -> dict[str, Entry]:
     """An entry for each strategy, checked against the models.
 
     With `unlisted`, a source that is not among the strategies is an installed one.
     """
-    lineup = _Lineup(strategies, list(dict.fromkeys(models)), unlisted)
+    lineup = _Lineup(strategies, list(dict.fromkeys(models)), read_outside, unlisted)
     return {name: lineup.listed(name, ()) for name in strategies}
 
 
@@ -94,10 +105,15 @@ class _Lineup:
     """Builds each entry once. `above` are the strategies that led to one, which shows a circle."""
 
     def __init__(
-        self, strategies: Mapping[str, Strategy], models: list[Variables], unlisted: bool
+        self,
+        strategies: Mapping[str, Strategy],
+        models: list[Variables],
+        read_outside: ReadOutside,
+        unlisted: bool,
     ) -> None:
         self._strategies = strategies
         self._models = models
+        self._read_outside = read_outside
         self._unlisted = unlisted
         self._entries: dict[str, Entry] = {}
 
@@ -125,17 +141,25 @@ class _Lineup:
             }
             tables = tuple(call(running, "offered_tables", lambda: list(running.offered_tables())))
             advice = call(running, "advice_on_wild_forecasts", running.advice_on_wild_forecasts)
-            grain = _grain_of_sums(running)
+            output = _checked_output(name, running)
+            # Shared sums forecast block by block, and weights or ranks need all stocks at once.
+            grain = _grain_of_sums(running) if output == FORECAST else None
+        if isinstance(strategy, OutsideStrategy):
+            output = self._read_outside(name, plugin)
         if not all(isinstance(table, FitTable) for table in tables):
             raise StrategyError(f"{plugin.label}.offered_tables must return FitTable objects.")
         sources = tuple(
             self.listed(source, above) for source in self._sources(name, strategy, above)
         )
         candidates = tuple(self._entry(*pair, above) for pair in _candidates(name, strategy))
+        _require_forecasts(name, "combine", sources)
+        _require_forecasts(name, "choose among", candidates)
         if candidates:
             n_latent = {m: max(c.n_latent[m] for c in candidates) for m in self._models}
             _check_loss(name, strategy, n_latent)
-        return Entry(name, plugin, n_latent, tables, str(advice), grain, sources, candidates)
+        return Entry(
+            name, plugin, output, n_latent, tables, str(advice), grain, sources, candidates
+        )
 
     def _sources(self, name: str, strategy: Strategy, above: tuple[str, ...]) -> Sequence[str]:
         if not isinstance(strategy, DerivedStrategy):
@@ -147,8 +171,11 @@ class _Lineup:
         ]
         if not strategy.of and self._unlisted:
             raise SettingsError(f"Say which strategies {name!r} combines, with its option `of`.")
-        if not (sources := strategy.of or fitted):
-            raise SettingsError(f"Strategy {name!r} combines others, and the campaign lists none.")
+        sources = strategy.of or [n for n in fitted if self.listed(n, above).output == FORECAST]
+        if not sources:
+            raise SettingsError(
+                f"Strategy {name!r} combines others, and the campaign lists none that forecasts."
+            )
         for source in sources:
             if source not in self._strategies and not self._unlisted:
                 raise SettingsError(
@@ -156,6 +183,26 @@ class _Lineup:
                     f"{suggest(source, self._strategies)}"
                 )
         return sources
+
+
+def _checked_output(name: str, strategy: Strategy) -> Output:
+    """The output that a strategy declares, if its kind can give that."""
+    output = declared_output(strategy)
+    if output != FORECAST and not isinstance(strategy, PooledStrategy | OutsideStrategy):
+        raise StrategyError(
+            f"Strategy {name!r} declares the output {output!r}, but a per-asset, derived or tuning "
+            f"strategy gives only forecasts. Write a twopass.PooledStrategy to give {output}s."
+        )
+    return output
+
+
+def _require_forecasts(name: str, verb: str, inner: Sequence[Entry]) -> None:
+    for entry in inner:
+        if entry.output != FORECAST:
+            raise SettingsError(
+                f"Strategy {name!r} can {verb} only forecasts of returns, and {entry.name!r} gives "
+                f"{entry.output}s. List that as a strategy of its own."
+            )
 
 
 def _grain_of_sums(strategy: Strategy) -> Grain | None:

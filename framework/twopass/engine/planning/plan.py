@@ -8,7 +8,8 @@ from typing import Any
 import xarray as xr
 
 from twopass.contract.data import Variables
-from twopass.contract.strategies import OutsideStrategy, PerAssetStrategy, Strategy
+from twopass.contract.outputs import Output
+from twopass.contract.strategies import PerAssetStrategy, Strategy
 from twopass.engine.planning.jobs import Choice, Combination, Forecaster, Job
 from twopass.engine.planning.lineup import Entry, line_up, nested_strategies
 from twopass.engine.planning.outside import PlacedForecasts, place_forecasts
@@ -16,6 +17,7 @@ from twopass.engine.planning.splits import Model, Refit, Split, refits_of, varia
 from twopass.errors import SettingsError
 from twopass.panel.schema import months_of
 from twopass.plugins.libraries import framework_revision
+from twopass.plugins.plugin import Plugin
 from twopass.run_folder.manifest import CellName
 
 
@@ -65,7 +67,14 @@ class Plan:
             for name, split in splits.items()
         }
         self.models = {name: variables_of(model, panel, name) for name, model in models.items()}
-        self.entries = line_up(strategies, self.models.values(), unlisted=unlisted)
+        tested = sorted({row for split in self.refits for row in self.test_rows(split)})
+        self.outside: dict[str, PlacedForecasts] = {}
+
+        def read_outside(name: str, plugin: Plugin) -> Output:
+            self.outside[plugin.digest] = place_forecasts(name, plugin, panel, tested)
+            return self.outside[plugin.digest].output
+
+        self.entries = line_up(strategies, self.models.values(), read_outside, unlisted=unlisted)
         self.nested = nested_strategies(self.entries)
         self.all_entries = list(
             dict.fromkeys(inner for entry in self.entries.values() for inner in entry.family())
@@ -73,12 +82,6 @@ class Plan:
         for entry in self.entries.values():
             for split, refits in self.refits.items():
                 entry.check_window(len(refits[0].train), split)
-        tested = sorted({row for split in self.refits for row in self.test_rows(split)})
-        self.outside: dict[str, PlacedForecasts] = {
-            entry.plugin.digest: place_forecasts(entry.name, entry.plugin, panel, tested)
-            for entry in self.all_entries
-            if isinstance(entry.plugin.strategy, OutsideStrategy)
-        }
 
     def test_rows(self, split: str) -> range:
         """The panel's rows that a split forecasts, over all its refits."""
@@ -95,6 +98,10 @@ class Plan:
     def outside_notes(self) -> list[str]:
         """How the forecasts from outside were read."""
         return [note for placed in self.outside.values() for note in placed.notes]
+
+    def outside_warnings(self) -> list[str]:
+        """What the weights from outside lost on being placed on the panel."""
+        return [warning for placed in self.outside.values() for warning in placed.warnings]
 
     def cells(self, fingerprint: str, chunk_size: int) -> list[Cell]:
         """Every cell, with keys for a panel that has this fingerprint and these blocks."""
@@ -212,6 +219,7 @@ class _Builder:
         months = self._plan.months[refit.train[0]], self._plan.months[refit.train[-1]]
         return {
             "plugin": entry.plugin,
+            "output": entry.output,
             "variables": self._variables,
             "window": "Training on {} to {}".format(*months),
             "n_latent": entry.n_latent[self._variables],
