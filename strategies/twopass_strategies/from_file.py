@@ -1,4 +1,4 @@
-"""Forecasts that were made elsewhere."""
+"""Forecasts, signals or weights that were made elsewhere."""
 
 from collections.abc import Sequence
 from pathlib import Path
@@ -10,14 +10,20 @@ from twopass import Dialect, OutsideForecasts, OutsideStrategy, read_forecasts
 class FromFile(OutsideStrategy, Dialect):  # type: ignore[metaclass]
     """Forecasts from a table with the columns `time`, `asset` and `forecast`.
 
-    The table may have any format that import reads, and the keys of `twopass.Dialect` are options
-    too. twopass cannot check these forecasts for look-ahead.
+    A column `signal` or `weight` in place of `forecast` gives that output. The table may have any
+    format that import reads, and the keys of `twopass.Dialect` are options too. twopass cannot
+    check these numbers for look-ahead.
 
     Attributes:
         file: The table. Its `time` is the month being forecast.
         units: "decimal" or "percent" a month. By default decimal, but for cells such as "1.5%".
         excess: Whether the forecasts are in excess of the risk-free rate. If not, the panel's
-            rate is subtracted.
+            rate is subtracted. Signals and weights ignore it.
+        time: Your own name for that column.
+        asset: Likewise.
+        forecast: Your own name for the column of forecasts.
+        signal: The column to read as a signal, which is a score on any scale.
+        weight: The column to read as weights, which are shares of wealth.
 
     Examples:
         >>> FromFile(file="from_stata.dta", units="percent").excess
@@ -28,9 +34,12 @@ class FromFile(OutsideStrategy, Dialect):  # type: ignore[metaclass]
     file: Path
     units: Literal["decimal", "percent"] | None = None
     excess: bool = True
+    time: str = "time"
+    asset: str = "asset"
+    forecast: str | None = None
+    signal: str | None = None
+    weight: str | None = None
 
     def read(self, assets: Sequence[str]) -> OutsideForecasts:
-        dialect = {key: getattr(self, key) for key in Dialect.model_fields}
-        return read_forecasts(
-            self.file, assets=assets, units=self.units, excess=self.excess, **dialect
-        )
+        options = {key: getattr(self, key) for key in FromFile.model_fields}
+        return read_forecasts(assets=assets, **options)

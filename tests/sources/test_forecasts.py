@@ -47,3 +47,37 @@ def test_bad_forecasts(tmp_path, rows, options, message):
 def test_a_misspelt_key(tmp_path):
     with pytest.raises(SettingsError, match="Did you mean 'decimal'"):
         read(tmp_path, "", decimals=",")
+
+
+@pytest.mark.parametrize(
+    ("header", "options", "output", "value"),
+    [
+        ("time,asset,Signal,note", {}, "signal", 60),
+        ("time,asset,signal,forecast", {}, "forecast", 0.02),
+        ("time,asset,signal,weight", {"weight": "weight"}, "weight", 0.02),
+        ("time,asset,weight,note", {"units": "percent"}, "weight", 0.6),
+        ("time,asset,weight,note", {"units": "decimal"}, "weight", 60),
+        ("time,asset,my score,forecast", {"signal": "my score"}, "signal", 60),
+        ("ym,id,a,b", {"time": "ym", "asset": "id", "forecast": "b"}, "forecast", 0.02),
+    ],
+)
+def test_the_output_is_the_column_that_is_named(tmp_path, header, options, output, value):
+    rows = read(tmp_path, f"{header}\n2001-01,10001,60,0.02\n", **options).rows
+    assert list(rows) == ["time", "asset", output] and rows[output].item() == pytest.approx(value)
+
+
+@pytest.mark.parametrize(
+    ("header", "options", "message"),
+    [
+        ("signal,weight", {}, "both a signal and weights"),
+        ("a,b", {}, "option forecast, signal or weight"),
+        ("score,b", {"signal": "scores"}, "no column 'scores'. Did you mean 'score'"),
+        ("a,b", {"signal": "a", "weight": "b"}, "only one of signal and weight"),
+        ("weight,b", {}, "look like percent.* 100.00 times wealth"),
+        ("a,weight", {"units": "percent"}, "look like decimals"),
+    ],
+)
+def test_bad_signals_and_weights(tmp_path, header, options, message):
+    text = f"time,asset,{header}\n2001-01,10001,60,0.6\n2001-01,10002,-40,0.4\n"
+    with pytest.raises((DataError, SettingsError), match=message):
+        read(tmp_path, text, **options)

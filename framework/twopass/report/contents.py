@@ -16,6 +16,7 @@ from twopass.scoring.portfolio.targets import prediction_errors
 from twopass.scoring.sorts.scores import LONG_SHORT, SortedPortfolios
 from twopass.scoring.stocks.comparisons import TOPIC as TESTS
 from twopass.scoring.stocks.deciles import EVIDENCE
+from twopass.summary.outputs import signal_scores
 from twopass.summary.verdict import Verdict
 
 TERMS = Topic(
@@ -94,7 +95,7 @@ def contents_of_verdict(verdict: Verdict) -> Contents:
 
 def contents_of_section(section: Section, verdict: Verdict) -> Contents:
     """All that the report has on one model and split."""
-    if not section.strategies():
+    if not section.manifest.outputs(section.model, section.split):
         return Contents()
     contents = contents_of_verdict(verdict)
     for scorer in BUILT_IN:
@@ -102,7 +103,7 @@ def contents_of_section(section: Section, verdict: Verdict) -> Contents:
             contents.add(scorer.topic, scorer.exhibits(section))
     contents.add(own.TOPIC, own.own_exhibits(section))
     contents.add(TERMS, drawings=_terms(section))
-    contents.add(EVIDENCE, drawings=_evidence(section))
+    contents.add(EVIDENCE, signal_scores(section), _evidence(section))
     contents.add(SortedPortfolios.topic, drawings=_sorts(section))
     contents.add(PORTFOLIO, drawings=_portfolio(section))
     contents.add(fit_tables.SELECTION, fit_tables.selection(section), _selection(section))

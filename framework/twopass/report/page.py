@@ -86,7 +86,7 @@ def write_page(run: Run, runner: Runner) -> str:
     page = environment.get_template("page.html").render(
         manifest=manifest,
         total_failure=TOTAL_FAILURE if manifest.all_failed else "",
-        evidence=EVIDENCE,
+        evidence=EVIDENCE if any(EVIDENCE in chapter.parts for chapter in chapters) else None,
         topics=[topic for topic in DETAIL_TOPICS if any(topic in c.parts for c in chapters)],
         variables_of=vars,
         method=verdict.method_note(manifest.sweeps),

@@ -5,8 +5,12 @@ from collections.abc import Sequence
 
 import pandas as pd
 
+from twopass.summary.outputs import SIGNALS_HEADING, SIGNALS_NOTE
 from twopass.summary.verdict import EVIDENCE_NOTE, Verdict, method_note, period_verdicts
-from twopass.text import Text
+from twopass.text import Text, plain_table
+
+_NO_FORECASTS = "No two models, splits or runs share months with forecasts, so no R² is compared."
+_RANK_FORMATS = {"n": ",.0f", "n_months": ".0f", "rank_correlation": ".4f"}
 
 
 class Comparison:
@@ -19,17 +23,27 @@ class Comparison:
             `stock_comparisons`. The second cell is `against_run`, `against_model`,
             `against_split` and `against`. The losses include "timing".
         notes: Sentences on whatever limits the comparison.
+        rank_correlations: For each period that has a signal, a row for each cell with a signal or
+            forecasts: its `output`, `n`, `n_months` and mean `rank_correlation`. A signal is on
+            its own stocks, and forecasts on the common universe of their model and split.
 
     Examples:
         >>> print(twopass.compare(["run-a", "run-b"]).summary())  # doctest: +SKIP
     """
 
     def __init__(
-        self, scores: pd.DataFrame, comparisons: pd.DataFrame, notes: Sequence[str]
+        self,
+        scores: pd.DataFrame,
+        comparisons: pd.DataFrame,
+        notes: Sequence[str],
+        rank_correlations: pd.DataFrame | None = None,
     ) -> None:
         self.scores: pd.DataFrame = scores
         self.comparisons: pd.DataFrame = comparisons
         self.notes: Sequence[str] = tuple(notes)
+        self.rank_correlations: pd.DataFrame = (
+            pd.DataFrame() if rank_correlations is None else rank_correlations
+        )
 
     def summary(self) -> str:
         """The verdict on each period that cells share, its evidence and its limits, as text."""
@@ -37,10 +51,14 @@ class Comparison:
         lines = ["Verdict. A cell is named strategy [run, model, split]."]
         for verdict in verdicts:
             lines += ["", *verdict.lines()]
-        lines += ["", method_note()]
+        lines += ["", method_note() if verdicts else _NO_FORECASTS]
         for verdict in verdicts:
             lines += ["", *verdict.table_lines()]
-        lines += ["", EVIDENCE_NOTE]
+        if verdicts:
+            lines += ["", EVIDENCE_NOTE]
+        if len(self.rank_correlations):
+            ranks = plain_table(self.rank_correlations, _RANK_FORMATS, indent="  ")
+            lines += ["", f"{SIGNALS_HEADING}. {SIGNALS_NOTE}", ranks]
         if self.notes:
             lines += ["", "Limits", *(f"- {note}" for note in self.notes)]
         return Text("\n".join(lines))
@@ -51,11 +69,11 @@ class Comparison:
 
     def _repr_html_(self) -> str:
         parts = "".join(v.html() + v.evidence().to_html(index=False) for v in self._verdicts())
+        parts += f"<p>{html.escape(EVIDENCE_NOTE if parts else _NO_FORECASTS)}</p>"
+        if len(self.rank_correlations):
+            parts += f"<p>{SIGNALS_NOTE}</p>{self.rank_correlations.to_html(index=False)}"
         notes = "".join(f"<li>{html.escape(note)}</li>" for note in self.notes)
-        return (
-            f'<div class="tex2jax_ignore mathjax_ignore">{parts}'
-            f"<p>{html.escape(EVIDENCE_NOTE)}</p><ul>{notes}</ul></div>"
-        )
+        return f'<div class="tex2jax_ignore mathjax_ignore">{parts}<ul>{notes}</ul></div>'
 
     def _verdicts(self) -> list[Verdict]:
         absent = "No cell has a score for loadings."

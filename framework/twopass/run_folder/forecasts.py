@@ -149,7 +149,7 @@ class ScoredCells:
         return [name for name, output in self.others.items() if output == SIGNAL]
 
     def forecast(self, strategy: str, rows: slice) -> np.ndarray:
-        """One strategy's forecasts or other output, (month, asset), with NaN where there is none."""
+        """One strategy's forecasts or other output, (month, asset), with NaN for none."""
         return self.stored.forecast(self.model, strategy, rows)
 
     def label(self, strategy: str) -> dict[str, str]:

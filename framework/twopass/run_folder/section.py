@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 import pandas as pd
 
+from twopass.contract.outputs import Output
 from twopass.errors import SettingsError, suggest
 from twopass.run_folder.manifest import Manifest
 
@@ -40,6 +41,11 @@ class Section:
         """The strategies that have rows in the table, in the campaign's order."""
         present = set(self.rows(table)["strategy"].unique())
         return [name for name in self.manifest.strategies if name in present]
+
+    def giving(self, output: Output) -> list[str]:
+        """The strategies that give this output and did not fail, in the campaign's order."""
+        outputs = self.manifest.outputs(self.model, self.split)
+        return [name for name in outputs if outputs[name] == output]
 
     def require(self, table: str, column: str, value: str) -> None:
         """Raise `SettingsError` unless some row of the table has that value in the column."""

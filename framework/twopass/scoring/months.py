@@ -4,7 +4,7 @@ A task reads a few months of one strategy at a time, so that no process holds a 
 several scorers need, such as the ranks, is computed once.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import Any, TypeVar, cast
 
@@ -12,7 +12,12 @@ import numpy as np
 
 from twopass.run_folder.forecasts import ScoredCells
 from twopass.scoring.statistics.grouping import Grouping
-from twopass.scoring.statistics.ranks import forecast_ranks, monthly_ranks, rank_correlation
+from twopass.scoring.statistics.ranks import (
+    forecast_ranks,
+    monthly_ranks,
+    rank_correlation,
+    signal_ranks,
+)
 
 UNLISTED_MEAN = ""  # stands for the historical mean where no strategy is; no strategy has this name
 _CACHED_VALUES = 2_000_000  # each forecast is needed twice; a large panel's is read twice
@@ -24,7 +29,8 @@ class Months:
     """Some months of one model and split, and what all its strategies share in them.
 
     Arrays are (month, asset). They leave out the assets that have neither a forecast nor a return
-    in any of these months, which on a wide panel is most.
+    in any of these months, which on a wide panel is most. A signal has its own stocks, so it is
+    the only strategy of its `universe`; by default, that has all those that give forecasts.
 
     Attributes:
         rows: The months, as rows of the split.
@@ -39,19 +45,20 @@ class Months:
         returns: The return of each scored stock-month.
     """
 
-    def __init__(self, cells: ScoredCells, rows: slice) -> None:
+    def __init__(self, cells: ScoredCells, rows: slice, universe: Sequence[str] = ()) -> None:
         self.cells = cells
+        universe = universe or cells.strategies
         self.n_before = min(rows.start, 1)
         self.rows = slice(rows.start - self.n_before, rows.stop)
         realized = cells.stored.read("realized", self.rows)
         n_absent = np.zeros(realized.shape, dtype=np.int16)
         self._forecasts: dict[str, np.ndarray] = {}
-        for strategy in cells.strategies:
+        for strategy in universe:
             forecast = cells.forecast(strategy, self.rows)
             n_absent += np.isnan(forecast)
             if len(self._forecasts) * forecast.size < _CACHED_VALUES:
                 self._forecasts[strategy] = forecast
-        is_listed = (n_absent < len(cells.strategies)) | ~np.isnan(realized)
+        is_listed = (n_absent < len(universe)) | ~np.isnan(realized)
         self.listed = np.flatnonzero(is_listed.any(axis=0))
         self.realized = realized[:, self.listed]
         self.n_absent = n_absent[:, self.listed]
@@ -106,6 +113,7 @@ class StrategyMonths:
     def __init__(self, shared: Months, strategy: str) -> None:
         self.shared = shared
         self.strategy = strategy
+        self.is_signal = strategy in shared.cells.signals
         self.forecast = shared.forecast(strategy)
 
     @cached_property
@@ -130,7 +138,11 @@ class StrategyMonths:
     @cached_property
     def ranks(self) -> np.ndarray:
         """The ranks of the forecasts on the common universe, whether or not a return follows."""
-        return forecast_ranks(self.forecast, self.shared.common)
+        return self.ranks_among(self.shared.common)
+
+    def ranks_among(self, stocks: np.ndarray) -> np.ndarray:
+        """The ranks of the forecasts where `stocks` holds, and NaN elsewhere."""
+        return (signal_ranks if self.is_signal else forecast_ranks)(self.forecast, stocks)
 
     @cached_property
     def rank_correlation(self) -> np.ndarray:

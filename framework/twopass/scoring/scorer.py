@@ -54,10 +54,12 @@ class Scorer:
         tables: The declarations of the tables that `tabulate` returns.
         topic: Where the report shows its `exhibits`. Without one, the report shows the tables as
             they are declared, under "Further tables".
+        takes_signals: Whether it measures signals too, each on its own stocks.
     """
 
     tables: Sequence[Table] = ()
     topic: Topic | None = None
+    takes_signals = False
 
     def __init__(self, scoring: Scoring) -> None:
         self.scoring = scoring

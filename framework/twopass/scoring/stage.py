@@ -41,13 +41,15 @@ def run_scorers(
     They may read the `earlier` tables of other scorers.
     """
     try:
-        measured = _measure(forecasts.sections, scorers, runner)
+        measured = _measure(forecasts.all_sections, scorers, runner)
     except WorkerDiedError:
         runner.abandon([])
         raise
     scored = Scored({}, {})
     for scorer, by_section in zip(scorers, measured, strict=True):
-        figures: dict[ScoredCells, dict[str, Monthly]] = {cells: {} for cells in by_section}
+        figures: dict[ScoredCells, dict[str, Monthly]] = {
+            cells: {} for cells, found in by_section.items() if found
+        }
         for cells, by_strategy in by_section.items():
             for strategy, found in by_strategy.items():
                 if isinstance(found, Failure):
@@ -88,15 +90,26 @@ class _Scorers:
 
 def _measure_batch(scorers: _Scorers, cells: ScoredCells, rows: slice) -> list[_Figures]:
     """Each scorer's figures for some months. One strategy's arrays are in memory at a time."""
-    shared = Months(cells, rows)
     found: list[_Figures] = [{} for _ in scorers.all]
+    if cells.strategies:
+        _measure_forecasts(scorers, Months(cells, rows), found)
+    takers = [pair for pair in zip(scorers.all, found, strict=True) if pair[0].takes_signals]
+    for strategy in cells.signals if takers else ():
+        months = StrategyMonths(Months(cells, rows, [strategy]), strategy)
+        for scorer, figures in takers:
+            figures[strategy] = _attempt(scorer, months)
+    return found
+
+
+def _measure_forecasts(scorers: _Scorers, shared: Months, found: list[_Figures]) -> None:
+    """Add to each scorer's figures those of the strategies that share the common universe."""
+    cells = shared.cells
     extras = [scorer.extra_entrants(cells) for scorer in scorers.all]
     for strategy in dict.fromkeys([*cells.strategies, *(name for own in extras for name in own)]):
         months = StrategyMonths(shared, strategy)
         for scorer, extra, figures in zip(scorers.all, extras, found, strict=True):
             if strategy in cells.strategies or strategy in extra:
                 figures[strategy] = _attempt(scorer, months)
-    return found
 
 
 def _attempt(scorer: Scorer, months: StrategyMonths) -> Monthly | Failure:

@@ -1,4 +1,4 @@
-"""A table of forecasts, read by the same rules as the sources of a panel."""
+"""A table of forecasts, signals or weights, read by the same rules as the sources of a panel."""
 
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from twopass.errors import DataError
+from twopass.contract.outputs import FORECAST, OUTPUTS, SIGNAL, WEIGHT
+from twopass.errors import DataError, SettingsError, suggest
 from twopass.sources.files.dates import month_text
 from twopass.sources.files.dialect import Dialect
 from twopass.sources.readers.identifiers import match_identifiers, notes_on_identifiers
@@ -23,13 +24,22 @@ _TOO_SMALL_MEDIAN = 0.0003
 _TOO_SMALL_95TH_PERCENTILE = 0.0015
 # This is possible, but more like a year's return.
 _LARGE_MEDIAN = 0.03
-_FORECAST = Column("forecasts", "forecast")
+# A month's weights add up in size to between 1 and about 10, and in percent to 100 or more.
+_LARGE_LEVERAGE = 10.0
+_TOO_LARGE_LEVERAGE = 40.0
+_TOO_SMALL_LEVERAGE = 0.05
+_SOURCE = "forecasts"
 
 
 class _Options(Dialect):
     """The keys with which a file of forecasts is read."""
 
     units: Units | None = None
+    time: str = "time"
+    asset: str = "asset"
+    forecast: str | None = None
+    signal: str | None = None
+    weight: str | None = None
 
 
 def read_forecast_table(
@@ -37,26 +47,33 @@ def read_forecast_table(
 ) -> tuple[pd.DataFrame, list[str]]:
     """Read a file of forecasts, and return its table and notes on how it was read.
 
-    The table has the columns `time`, `asset` and `forecast`, in decimals. If the panel's `assets`
-    are given, identifiers are matched to them, and the others are dropped.
+    The table has the columns `time`, `asset` and one named after the output, in decimals. If the
+    panel's `assets` are given, identifiers are matched to them. The others are dropped, unless they
+    have weights, whose size a run reports.
     """
     stated = _Options._from_table(options, "read_forecasts")
     units = stated.units or "decimal"
-    keys: dict[str, Any] = dict(stated) | {"units": units, "date": "time", "asset": "asset"}
-    reader = TableReader(_FORECAST.source, Source(kind="table", file=str(file), **keys), Path())
+    keys: dict[str, Any] = {key: getattr(stated, key) for key in Dialect.model_fields}
+    keys |= {"units": units, "date": stated.time, "asset": stated.asset}
+    reader = TableReader(_SOURCE, Source(kind="table", file=str(file), **keys), Path())
     reader.name_keys_as_arguments()
-    rows = _read_rows(reader)
+    output, column = _output_and_column(reader, stated)
+    rows = _read_rows(reader, output, column)
     origin = reader.origin
     ledger = reader.ledger
-    values = rows.values[_FORECAST]
+    values = rows.values[column]
     keep = ~np.isnan(values)
-    ledger.drop("no forecast", (~keep).sum())
+    ledger.drop(f"no {output}", (~keep).sum())
     if not keep.any():
-        raise DataError(f"{origin}: the column 'forecast' holds no values.")
-    _check_units(origin, values[keep], stated.units)
+        raise DataError(f"{origin}: the column {column.name!r} holds no values.")
+    notes = []
+    if output == FORECAST:
+        _check_forecasts(origin, values[keep], stated.units)
+    elif output == WEIGHT:
+        notes += _check_weights(origin, values[keep], rows.months[keep], stated.units)
 
     labels = np.array(rows.labels, object)
-    notes = list(notes_on_identifiers(rows.labels, origin))
+    notes += notes_on_identifiers(rows.labels, origin)
     if assets is not None:
         known = [str(asset) for asset in assets]
         positions, notes_on_matching = match_identifiers(rows.labels, known)
@@ -65,59 +82,112 @@ def read_forecast_table(
         unknown = [repr(label) for label in labels[positions < 0]]
         if not (keep & is_in_panel).any():
             raise DataError(
-                f"No identifier with a forecast in {origin} is one of the panel's: the file has "
+                f"No identifier with a {output} in {origin} is one of the panel's: the file has "
                 f"{first_few(list(map(repr, labels)), 3)}, "
                 f"the panel {first_few(list(map(repr, known)), 3)}."
             )
         if unknown:
             notes.append(f"Identifiers not in the panel: {len(unknown):,} ({first_few(unknown)}).")
-        ledger.drop("not in the panel", (keep & ~is_in_panel).sum())
-        keep &= is_in_panel
-        labels = np.array(known, object)[positions]
+        if output != WEIGHT:
+            ledger.drop("not in the panel", (keep & ~is_in_panel).sum())
+            keep &= is_in_panel
+        labels = np.where(positions >= 0, np.array(known, object)[positions], labels)
     months = rows.months[keep]
     table = pd.DataFrame(
         {
             "time": months.astype("M8[M]").astype("M8[ns]"),
             "asset": labels[rows.assets[keep]],
-            "forecast": values[keep],
+            output: values[keep],
         }
     )
     dropped = ledger.describe_dropped()
+    read_as = "signals" if output == SIGNAL else f"{units} {output}s"
     summary = (
-        f"Read {ledger.read:,} rows of {origin} as {units} forecasts for "
+        f"Read {ledger.read:,} rows of {origin} as {read_as} for "
         f"{month_text(months.min())} to {month_text(months.max())}, and kept {len(table):,}"
         + (f" ({dropped})." if dropped else ".")
     )
-    if (typical := np.median(np.abs(values[keep]))) > _LARGE_MEDIAN:
+    if output == FORECAST and (typical := np.median(np.abs(values[keep]))) > _LARGE_MEDIAN:
         notes.append(f"A typical forecast is {typical:.1%} a month. Check that it is not a year's.")
     reader.note_encoding(rows.labels)
     return table, [summary, *ledger.all_notes(), *notes]
 
 
-def _read_rows(reader: TableReader) -> Rows:
-    """Read the forecasts, and refuse daily or infinite ones."""
+def _output_and_column(reader: TableReader, stated: _Options) -> tuple[str, Column]:
+    """The output whose column the user named, or else the one that has a column of its name."""
+    named = {output: name for output in OUTPUTS if (name := getattr(stated, output)) is not None}
+    if len(named) > 1:
+        raise SettingsError(
+            f"A strategy has one output, so set only one of {' and '.join(named)}. To score "
+            "several columns, list the file once for each."
+        )
     try:
-        with np.errstate(all="ignore"):
-            rows = reader.read([_FORECAST], [_FORECAST.name])
+        table = reader.tables[0]
     except DataError as error:
         if "no header row" not in str(error):
             raise
         problem = str(error).partition(" Did you mean")[0]
-        raise DataError(f"{problem} Name its columns time, asset and forecast.") from None
+        raise DataError(
+            f"{problem} Name its columns time, asset and forecast, or give your own names in the "
+            "options of those names."
+        ) from None
+    found = named or {output: output for output in OUTPUTS if table.find(output)}
+    if not found:
+        raise DataError(
+            f"{table.origin} has no column 'forecast', 'signal' or 'weight'. Give your column's "
+            f"name in the option forecast, signal or weight. {suggest(FORECAST, table.names)}"
+        )
+    if len(found) > 1 and FORECAST not in found:
+        raise DataError(
+            f'{table.origin} has both a signal and weights. Choose one, with signal = "signal" '
+            'or weight = "weight".'
+        )
+    output, name = next(iter(found.items()))
+    return output, Column(_SOURCE, name)
+
+
+def _read_rows(reader: TableReader, output: str, column: Column) -> Rows:
+    """Read the numbers, and refuse daily or infinite ones."""
+    with np.errstate(all="ignore"):
+        rows = reader.read([column], [column.name])
     if reader.sampled_from_days:
         raise DataError(
-            f"{reader.origin} has several days a month. Forecasts are of a month's return."
+            f"{reader.origin} has several days a month. Give one {output} for each month."
         )
-    if (infinite := np.isinf(rows.values[_FORECAST])).any():
+    if (infinite := np.isinf(rows.values[column])).any():
         row = infinite.argmax()
         raise DataError(
-            f"{reader.origin}: the forecast for {rows.labels[rows.assets[row]]!r} in "
+            f"{reader.origin}: the {output} for {rows.labels[rows.assets[row]]!r} in "
             f"{month_text(rows.months[row])} is infinite. Leave it empty if there is none."
         )
     return rows
 
 
-def _check_units(origin: str, values: np.ndarray, units: str | None) -> None:
+def _check_weights(
+    origin: str, weights: np.ndarray, months: np.ndarray, units: str | None
+) -> list[str]:
+    """Refuse weights whose size contradicts their units, and return notes on large ones."""
+    held = weights != 0
+    if not held.any():
+        return []
+    sizes = pd.Series(np.abs(weights[held]))
+    leverage = sizes.groupby(months[held]).sum().median()
+    size = f"a typical month's positions add up in size to {leverage:,.2f} times wealth"
+    if units is None and (leverage > _TOO_LARGE_LEVERAGE or sizes.median() > 1):
+        raise DataError(
+            f"The weights in {origin} look like percent: read as decimals, {size}. Set units to "
+            '"percent", or to "decimal" if that is meant. If they only rank the stocks, give their '
+            "column as the signal."
+        )
+    if units == "percent" and leverage < _TOO_SMALL_LEVERAGE:
+        raise DataError(
+            f"The weights in {origin} look like decimals: read as percent, {size}. Set units to "
+            '"decimal"; if they are percent after all, divide them by 100 first.'
+        )
+    return [f"Check the weights' units: {size}."] if leverage > _LARGE_LEVERAGE else []
+
+
+def _check_forecasts(origin: str, values: np.ndarray, units: str | None) -> None:
     """Refuse forecasts whose size contradicts their units."""
     sizes = np.abs(values[values != 0])
     if not sizes.size:

@@ -26,7 +26,7 @@ _EVIDENCE = (
 )  # fmt: skip
 _SIGNS = {
     "r2_cross_section": "its R² across stocks is {}",
-    "rank_correlation": "the rank correlation of its forecasts with returns is {}",
+    "rank_correlation": "the rank correlation of its {output}s with returns is {}",
     "r2_timing": "its R² at timing the market is {}",
 }
 
@@ -68,9 +68,10 @@ def _leaks(tables: Tables, manifest: Manifest) -> Iterator[str]:
         cell = next(cells.itertuples())
         value = getattr(cell, cell.sign)
         shown = f"{value:.2f}" if cell.sign == "rank_correlation" else percent(value, 1)
+        sign = _SIGNS[cell.sign].format(shown, output=manifest.strategies[cell.strategy].output)
         yield (
             f"Too good to be true: {_where(cell, len(cells), manifest)}; "
-            f"{_SIGNS[cell.sign].format(shown)}, far beyond honest monthly forecasts. A leak of "
+            f"{sign}, far beyond honest monthly forecasts. A leak of "
             f"the future is likely. {_where_to_look(cell, tables, manifest)}"
         )
 
@@ -117,8 +118,9 @@ def _dates(tables: Tables, manifest: Manifest) -> Iterator[str]:
         ):  # fmt: skip
             if own.strategy not in warned and (evidence := _fits_better(other, own)):
                 warned.add(own.strategy)
+                output = manifest.strategies[own.strategy].output
                 yield (
-                    f"Check the timing of {_where(own, 1, manifest)}. Its forecasts fit the "
+                    f"Check the timing of {_where(own, 1, manifest)}. Its {output}s fit the "
                     f"returns of {month} far better than those of their own month ({evidence}). "
                     "The column time must be the month being forecast, and they may be dated "
                     f"{cause}."

@@ -4,6 +4,7 @@ from collections.abc import Collection, Iterator
 
 import pandas as pd
 
+from twopass.contract.outputs import FORECAST
 from twopass.run_folder.manifest import Manifest
 from twopass.run_folder.section import Tables, all_sections
 from twopass.scoring.portfolio.accuracy import ranking
@@ -47,15 +48,21 @@ def look_ahead_caveat(manifest: Manifest, strategies: Collection[str]) -> Iterat
     """A sentence on those of these strategies whose forecasts were made elsewhere, if any."""
     records = manifest.strategies
     if names := [name for name in records if name in strategies and records[name].is_outside]:
+        outputs = dict.fromkeys(f"{records[name].output}s" for name in names)
         yield (
-            f"The forecasts of {listed(names, len(names))} were made elsewhere, and twopass could "
-            "not check them for look-ahead."
+            f"The {listed(list(outputs))} of {listed(names, len(names))} were made elsewhere, and "
+            "twopass could not check them for look-ahead."
         )
 
 
 def _narrowing(tables: Tables, manifest: Manifest) -> Iterator[str]:
+    forecasting = [name for name, own in manifest.strategies.items() if own.output == FORECAST]
     for row in tables["stock_scores"].itertuples():
-        if manifest.strategies[row.strategy].is_outside and len(manifest.strategies) > 1:
+        if (
+            row.strategy in forecasting
+            and manifest.strategies[row.strategy].is_outside
+            and len(forecasting) > 1
+        ):
             universe = f"the common universe of {manifest.title_of(row.model, row.split)}"
             if row.n < row.n_without:
                 yield (

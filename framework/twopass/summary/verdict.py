@@ -6,11 +6,13 @@ from dataclasses import dataclass
 
 import pandas as pd
 
+from twopass.contract.outputs import FORECAST
 from twopass.run_folder.manifest import Manifest
 from twopass.run_folder.section import Section, Tables, all_sections
 from twopass.scoring.statistics.verdicts import BETTER, IN_MOST_MONTHS, LEVEL, POWER, WORSE
 from twopass.scoring.stocks.losses import CROSS_SECTION, LOADINGS, SCORE_OF, TIMING
 from twopass.summary.answers import Answer, answers
+from twopass.summary.outputs import about_other_outputs
 from twopass.text import counted, listed, percent, plain_table
 
 NO_LOADINGS = "No strategy returns loadings."
@@ -97,20 +99,24 @@ def all_verdicts(tables: Tables, manifest: Manifest) -> list[Verdict]:
 def section_verdict(section: Section) -> Verdict:
     """The verdict on one model and split."""
     scores = section.rows("stock_scores")
+    scores = scores[scores["strategy"].isin(section.giving(FORECAST))]
+    others = list(about_other_outputs(section))
     tests = pd.concat([section.rows("timing_comparisons"), section.rows("stock_comparisons")])
     found = []
-    if scores.empty:
+    first, last = section.manifest.splits[section.split].test
+    if scores.empty and not others:
         scope = "Every strategy failed."
     elif section.in_sample:
         scope = "There is no verdict on months that the strategies were fitted to."
+    elif scores.empty:
+        scope = f"Tested on {first} to {last}. There are no forecasts of returns to judge."
     elif not scores["n"].any():
         scope = "There is no verdict: no asset has both a return and every strategy's forecast."
     else:
-        first, last = section.manifest.splits[section.split].test
         size = counted(scores["n"].iloc[0], "stock-month")
         scope = f"Tested on {first} to {last}, on {size} that all strategies forecast."
         found = answers(scores, tests, no_loadings=_why_no_loadings(section.manifest))
-    return Verdict(section.title, scope, found, scores, tests)
+    return Verdict(section.title, " ".join([scope, *others]), found, scores, tests)
 
 
 def period_verdicts(

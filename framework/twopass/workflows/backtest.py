@@ -18,6 +18,7 @@ from twopass.compute.runner import Runner, active_runner
 from twopass.engine import fit_tables
 from twopass.engine.blocks import BlockedPanel, PanelLike
 from twopass.engine.driver import Driver, driving
+from twopass.engine.forecasting.hindsight import hindsight_warnings
 from twopass.engine.forecasting.writer import write_forecasts
 from twopass.engine.planning.plan import Plan
 from twopass.engine.planning.splits import Model, Split
@@ -173,6 +174,7 @@ class Backtest:
         self._clock.end("forecasting")
 
         fit_warnings = list(describe.fit_warnings(by_cell, tables["selection"]))
+        outside = [cell.name for cell in finished if cell.entry.plugin.digest in self._plan.outside]
         manifest = describe.describe_run(
             driver,
             written.failures,
@@ -184,7 +186,12 @@ class Backtest:
                 *self._plan.refit_notes(),
                 *self._plan.outside_notes(),
             ],
-            warnings=[*describe.price_warnings(driver.checked), *fit_warnings],
+            warnings=[
+                *describe.price_warnings(driver.checked),
+                *hindsight_warnings({name: written.totals[name].listed for name in outside}),
+                *self._plan.outside_warnings(),
+                *fit_warnings,
+            ],
         )
         run = conclude(
             FinishedForecasts(folder, manifest),

@@ -15,6 +15,7 @@ import pandas as pd
 import xarray as xr
 
 from twopass.compute.runner import Runner
+from twopass.contract.outputs import SIGNAL
 from twopass.contract.strategies import DerivedStrategy, OutsideStrategy, Strategy, TuningStrategy
 from twopass.engine.blocks import BlockedPanel
 from twopass.engine.driver import driving
@@ -35,6 +36,7 @@ _log = logging.getLogger("twopass")
 
 _NAME = "checked"
 _TOLERANCE = np.array([1e-10, 1e-6])  # of forecasts, and of loadings
+_TYPICAL_FORECAST = 0.01
 _TEST_MONTHS = 12
 _REFIT_EVERY = 6
 _ADVICE = {
@@ -201,7 +203,8 @@ def _forecasts(
             if found.warnings:
                 _log.warning("%s", quote_warnings("the strategy", found.warnings))
     coords = {"time": blocks.panel["time"][-_TEST_MONTHS:], "asset": blocks.panel["asset"]}
-    return xr.DataArray(np.concatenate(outcome.total, axis=1), coords, (*coords, "part"))
+    values = np.concatenate(outcome.total, axis=1)
+    return xr.DataArray(values, coords, (*coords, "part"), name=driver.cells[0].entry.output)
 
 
 def _collect(block: BlockForecasts) -> list[np.ndarray]:
@@ -219,10 +222,13 @@ def _collect(block: BlockForecasts) -> list[np.ndarray]:
 def _require_same(base: xr.DataArray, other: xr.DataArray, change: str) -> None:
     ours = base.values
     theirs = other.sel(asset=base["asset"], time=base["time"]).values
-    moved = ~np.isclose(ours, theirs, rtol=0, atol=_TOLERANCE, equal_nan=True)
+    tolerance = _TOLERANCE
+    if base.name == SIGNAL:  # it may have any scale
+        tolerance = _TOLERANCE * np.abs(np.nan_to_num(ours)).max() / _TYPICAL_FORECAST
+    moved = ~np.isclose(ours, theirs, rtol=0, atol=tolerance, equal_nan=True)
     if moved.any():
         t, i, part = np.argwhere(moved)[0]
-        what = ("forecast", "loadings")[part]
+        what = (base.name, "loadings")[part]
         raise StrategyError(
             f"{change} moved the {what} of {base['asset'].values[i]!r} for "
             f"{base['time'].values[t].astype('datetime64[M]')} from {ours[t, i, part]:.10g} to "

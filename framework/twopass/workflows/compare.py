@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from twopass.compute.runner import active_runner
+from twopass.contract.outputs import WEIGHT
 from twopass.errors import DataError, SettingsError, suggest
 from twopass.results.comparison import Comparison
 from twopass.results.run import Run, as_run
@@ -17,6 +18,7 @@ from twopass.scoring.statistics.verdicts import PAIR_COLUMNS
 from twopass.scoring.stocks.across import ComparedCells, compare_cells, shared_periods
 from twopass.scoring.stocks.losses import SCORE_COLUMNS
 from twopass.scoring.stocks.same_returns import check_same_returns
+from twopass.scoring.stocks.signals import rank_correlations
 from twopass.storage import Location, PathLike
 from twopass.summary.alerts import alerts
 from twopass.summary.limits import SIMULATED, look_ahead_caveat
@@ -40,7 +42,8 @@ def compare(
     """Score and test out-of-sample cells against each other, on the stocks that they all forecast.
 
     Each period that two models, splits or runs share gets a verdict, among all the cells that
-    cover it. Nothing is fitted. Runs whose returns differ raise `DataError`.
+    cover it. Nothing is fitted. Runs whose returns differ raise `DataError`. Signals and weights
+    take no part in those verdicts, and narrow nobody's stocks. Signals get rank correlations.
 
     Args:
         *runs: Runs or their folders, which go by the folders' names; or a dict of them by your
@@ -78,11 +81,14 @@ def compare(
         for e in entries
         if id(e) not in used
     ]
-    entries, about_assets = _on_same_returns([entry for entry in entries if id(entry) in used])
-    rows = compare_cells(shared_periods(entries), active_runner(progress=progress))
+    entries = [entry for entry in entries if id(entry) in used]
+    forecasting, about_assets = _with_forecasts_to_compare(entries)
+    runner = active_runner(progress=progress)
+    rows = compare_cells(shared_periods(forecasting), runner)
     scores = pd.DataFrame(rows.scores, columns=_SCORES)
     tests = pd.DataFrame(rows.tests, columns=_TESTS)
-    return Comparison(scores, tests, [*_limits(named, scores), *notes, *about_assets])
+    notes = [*_limits(named, entries), *notes, *about_assets]
+    return Comparison(scores, tests, notes, rank_correlations(periods, runner))
 
 
 def _by_name(given: Sequence[object]) -> dict[str, Run]:
@@ -121,11 +127,23 @@ def _chosen(kind: str, names: Names, runs: Mapping[str, Run]) -> list[str]:
 
 def _entries(name: str, run: Run, wanted: Mapping[str, list[str]]) -> Iterator[ComparedCells]:
     run._folder.check_unchanged(run._manifest)
-    for cells in run._forecasts.sections:
+    for cells in run._forecasts.all_sections:
         strategies = tuple(s for s in cells.strategies if s in wanted["strategies"])
+        others = {s: output for s, output in cells.others.items() if s in wanted["strategies"]}
         chosen = cells.model in wanted["models"] and cells.split in wanted["splits"]
-        if chosen and strategies and not cells.in_sample:
-            yield ComparedCells(name, replace(cells, strategies=strategies))
+        if chosen and (strategies or others) and not cells.in_sample:
+            yield ComparedCells(name, replace(cells, strategies=strategies, others=others))
+
+
+def _with_forecasts_to_compare(
+    entries: Sequence[ComparedCells],
+) -> tuple[list[ComparedCells], list[str]]:
+    """`_on_same_returns` for the entries whose forecasts share months with another's."""
+    periods = shared_periods([entry for entry in entries if entry.cells.strategies])
+    used = {id(entry) for among in periods.values() for entry in among}
+    if len(used) < len(entries):
+        _on_same_returns(entries)  # the returns of the rest must agree too, but narrow no assets
+    return _on_same_returns([e for e in entries if id(e) in used]) if used else ([], [])
 
 
 def _on_same_returns(entries: Sequence[ComparedCells]) -> tuple[list[ComparedCells], list[str]]:
@@ -153,9 +171,10 @@ def _on_same_returns(entries: Sequence[ComparedCells]) -> tuple[list[ComparedCel
     return entries, [note] if differ else []
 
 
-def _limits(runs: Mapping[str, Run], scores: pd.DataFrame) -> Iterator[str]:
+def _limits(runs: Mapping[str, Run], entries: Sequence[ComparedCells]) -> Iterator[str]:
     for name, run in runs.items():
-        strategies = set(scores.loc[scores["run"] == name, "strategy"])
+        sections = [entry.cells for entry in entries if entry.run == name]
+        strategies = {s for cells in sections for s in (*cells.strategies, *cells.others)}
         found = [
             *alerts(run.tables, run._manifest, strategies),
             *look_ahead_caveat(run._manifest, strategies),
@@ -164,6 +183,8 @@ def _limits(runs: Mapping[str, Run], scores: pd.DataFrame) -> Iterator[str]:
                 for row in run.failures.itertuples()
             ),
         ]
+        if weights := sorted(s for s in strategies if run._manifest.strategies[s].output == WEIGHT):
+            found.append(f"The weights of {listed(weights)} have no R² or rank correlation.")
         if run._manifest.is_from_release_1_0:
             found.append("Release 1.0 stored no loadings. Run its campaign again to score them.")
         yield from (f"In {name}: {sentence}" for sentence in found)

@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 
+from twopass.contract.outputs import FORECAST
 from twopass.contract.strategies import Strategy
 from twopass.engine.blocks import BlockedPanel, PanelLike
 from twopass.engine.planning.splits import parse_month
@@ -51,6 +52,10 @@ def explain(
     section = run._section(model, split)
     manifest = run._manifest
     strategy = one_of("strategies", manifest.strategies, strategy)
+    if (output := manifest.strategies[strategy].output) != FORECAST:
+        raise SettingsError(
+            f"{strategy!r} gives {output}s, and only a forecast is split into terms."
+        )
     asset = str(asset)
     time = parse_month(time)
     forecast = _stored_forecast(run, (section.model, section.split, strategy), asset, time)

@@ -10,6 +10,7 @@ import numpy as np
 import pyarrow as pa
 from pyarrow import csv, parquet
 
+from twopass.contract.outputs import FORECAST, SIGNAL, WEIGHT
 from twopass.errors import SettingsError, StorageError
 from twopass.results.run import Run, as_run
 from twopass.run_folder.csv_files import as_text
@@ -22,6 +23,7 @@ _SCHEMA = pa.schema(
     + [(name, pa.float64()) for name in ("forecast", "realized")]
     + [(name, pa.bool_()) for name in ("common", "in_sample")]
 )
+_COLUMN_OF = {FORECAST: "forecast", SIGNAL: "signal", WEIGHT: "given_weight"}
 _WRITERS: dict[str, Any] = {".parquet": parquet.ParquetWriter, ".csv": csv.CSVWriter}
 
 
@@ -39,7 +41,8 @@ def export_forecasts(
     Each cell has a row for every asset and month that it forecasts. The columns are `model`,
     `split`, `strategy`, `time` (the month being forecast, as "YYYY-MM"), `asset`, `forecast` and
     `realized` (decimal excess returns; the second may be empty), `common` (whether the row is in
-    the common universe) and `in_sample`. A few months are in memory at a time.
+    the common universe) and `in_sample`. Signals and weights leave `forecast` empty, and add a
+    column `signal` or `given_weight`. A few months are in memory at a time.
 
     Args:
         run: A run, or its folder.
@@ -65,15 +68,16 @@ def export_forecasts(
         if name is not None:
             one_of(kind, run.manifest[kind], name)
     run._folder.check_unchanged(run._manifest)
-    sections = [
-        cells
-        for cells in run._forecasts.sections
-        if model in (None, cells.model)
-        and split in (None, cells.split)
-        and strategy in (None, *cells.strategies)
-    ]
-    if not sections:
+    chosen = {
+        cells: [name for name in (*cells.strategies, *cells.others) if strategy in (None, name)]
+        for cells in run._forecasts.all_sections
+        if model in (None, cells.model) and split in (None, cells.split)
+    }
+    outputs = {run._manifest.strategies[name].output for own in chosen.values() for name in own}
+    if not outputs:
         raise SettingsError("There are no forecasts to export: those cells failed.")
+    added = [(_COLUMN_OF[output], pa.float64()) for output in (SIGNAL, WEIGHT) if output in outputs]
+    schema = pa.schema([*_SCHEMA, *added])
     n_rows = 0
     with writing(target):
         if target.is_local:
@@ -83,10 +87,9 @@ def export_forecasts(
             dir=target.parent.url if target.is_local else None
         ) as aside:
             partial = Path(aside) / "forecasts"
-            with _WRITERS[suffix](str(partial), _SCHEMA) as writer:
-                for cells in sections:
-                    names = cells.strategies if strategy is None else [strategy]
-                    for batch in _batches(cells, names, for_spreadsheets=suffix == ".csv"):
+            with _WRITERS[suffix](str(partial), schema) as writer:
+                for cells, names in chosen.items():
+                    for batch in _batches(cells, names, schema, for_spreadsheets=suffix == ".csv"):
                         writer.write_table(batch)
                         n_rows += len(batch)
             run._folder.check_unchanged(run._manifest)
@@ -98,7 +101,7 @@ def export_forecasts(
 
 
 def _batches(
-    cells: ScoredCells, strategies: Sequence[str], *, for_spreadsheets: bool
+    cells: ScoredCells, strategies: Sequence[str], schema: pa.Schema, *, for_spreadsheets: bool
 ) -> Iterator[pa.Table]:
     def texts(values: Any) -> pa.Array:
         return pa.array([as_text(v) if for_spreadsheets else v for v in values], pa.string())
@@ -108,22 +111,21 @@ def _batches(
     months = texts(stored.months)
     for rows in stored.batches():
         realized = stored.read("realized", rows)
-        common = np.ones(realized.shape, dtype=bool)
+        common = np.full(realized.shape, bool(cells.strategies))
         for name in cells.strategies:
             common &= ~np.isnan(cells.forecast(name, rows))
         for name in strategies:
             forecast = cells.forecast(name, rows)
             at = month, asset = np.nonzero(~np.isnan(forecast))
-            columns = [
-                *(
-                    pa.repeat(label, len(month))
-                    for label in texts([cells.model, cells.split, name])
-                ),
-                months.take(rows.start + month),
-                assets.take(asset),
-                forecast[at],
-                pa.array(realized[at], from_pandas=True),
-                common[at],
-                np.full(len(month), cells.in_sample),
-            ]
-            yield pa.table(columns, schema=_SCHEMA)
+            labels = cells.label(name).items()
+            columns = {
+                **{key: pa.repeat(texts([label])[0], len(month)) for key, label in labels},
+                "time": months.take(rows.start + month),
+                "asset": assets.take(asset),
+                **dict.fromkeys(_COLUMN_OF.values(), pa.nulls(len(month), pa.float64())),
+                _COLUMN_OF[cells.others.get(name, FORECAST)]: forecast[at],
+                "realized": pa.array(realized[at], from_pandas=True),
+                "common": common[at],
+                "in_sample": np.full(len(month), cells.in_sample),
+            }
+            yield pa.table([columns[name] for name in schema.names], schema=schema)

@@ -114,7 +114,8 @@ def forecast(
         A row for each asset that gets a forecast: `time`, `asset` and `forecast`, the expected
         excess return as a decimal. Where the strategy gives them, also its parts `intercept`
         and `factor_part`, and `loading_<factor>`; latent factors are named `latent_1` and so on.
-        A `TwopassWarning` names any forecasts beyond 10% a month in size.
+        A `TwopassWarning` names any forecasts beyond 10% a month in size. A strategy that
+        gives a signal or weights has the column `signal` or `weight` in place of `forecast`.
 
     Examples:
         >>> forecast("panel.zarr", "hierarchical").nlargest(10, "forecast")  # doctest: +SKIP
@@ -174,7 +175,7 @@ def _fitted(
             raise failure.as_error()
         for note in plan.outside_notes():
             _log.info("%s", note)
-        if message := _fit_warning(name, driver):
+        for message in filter(None, [*plan.outside_warnings(), _fit_warning(name, driver)]):
             warnings.warn(message, TwopassWarning, stacklevel=4)
         yield driver
 
@@ -205,7 +206,8 @@ def _next_month(name: str, block: BlockForecasts) -> list[_NextMonth]:
     (stint,) = block.stints[name]
     sample = block.sample
     rows = pd.DataFrame({"time": str(sample.time[-1]), "asset": sample.assets})
-    rows["forecast"] = made.get("forecast")[0]
+    output = stint.forecaster.output
+    rows[output] = made.get("forecast")[0]
     if "loadings" in made.outputs:
         latent = [f"latent_{k + 1}" for k in range(stint.forecaster.n_latent)]
         factors = latent or stint.forecaster.variables.factors
@@ -213,7 +215,7 @@ def _next_month(name: str, block: BlockForecasts) -> list[_NextMonth]:
         rows["factor_part"] = made.outputs["factor_part"][0]
         rows[[f"loading_{factor}" for factor in factors]] = made.outputs["loadings"][0]
     totals = totals_of(block, name, stint.rows)
-    return [_NextMonth(rows.dropna(subset="forecast"), totals, sample.forecastable[-1])]
+    return [_NextMonth(rows.dropna(subset=output), totals, sample.forecastable[-1])]
 
 
 def _report_trimming(name: str, driver: Driver, forecastable: np.ndarray) -> None:

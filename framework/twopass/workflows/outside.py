@@ -14,21 +14,34 @@ def read_forecasts(
     assets: Sequence[str] | None = None,
     units: str | None = None,
     excess: bool = True,
+    time: str = "time",
+    asset: str = "asset",
+    forecast: str | None = None,
+    signal: str | None = None,
+    weight: str | None = None,
     **dialect: Any,
 ) -> OutsideForecasts:
     """Read the columns `time`, `asset` and `forecast` of a table in any format that import reads.
 
+    A table without a column `forecast` may have a column `signal` or `weight`.
+
     Args:
         file: The table. Its `time` is the month being forecast.
         assets: A panel's labels. Identifiers are matched to them as an import matches them, so
-            that 10001.0 finds 10001. Rows that match none are left out, and counted in the notes.
+            that 10001.0 finds 10001. Rows that match none are counted in the notes, and left out
+            unless they are weights.
         units: "decimal" or "percent" a month. By default decimal, but for cells such as "1.5%".
         excess: Whether the forecasts are in excess of the risk-free rate.
+        time: Your own name for that column.
+        asset: Likewise.
+        forecast: Your own name for the column of forecasts.
+        signal: The column to read as a signal, in place of forecasts.
+        weight: The column to read as weights, in place of forecasts.
         **dialect: The keys of `Dialect`, such as `date_format` or `decimal`.
 
     Returns:
-        One decimal forecast for each asset and month that has one, with `time` as the month's
-        first day, and notes on how the file was read.
+        One decimal forecast, signal or weight for each asset and month that has one, with `time`
+        as the month's first day, and notes on how the file was read.
 
     Raises:
         DataError: For two different forecasts of one asset and month, for a file in which no
@@ -37,5 +50,12 @@ def read_forecasts(
     Examples:
         >>> read_forecasts("from_stata.dta", units="percent").rows  # doctest: +SKIP
     """
-    rows, notes = read_forecast_table(file, assets, {"units": units} | dialect)
+    columns = {
+        "time": time,
+        "asset": asset,
+        "forecast": forecast,
+        "signal": signal,
+        "weight": weight,
+    }
+    rows, notes = read_forecast_table(file, assets, {"units": units} | columns | dialect)
     return OutsideForecasts(rows=rows, excess=excess, notes=tuple(notes))

@@ -5,8 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from twopass.contract.outputs import FORECAST
+from twopass.contract.outputs import FORECAST, WEIGHT
 from twopass.engine.forecasting.forecasts import Term
+from twopass.engine.forecasting.hindsight import count_listed
 from twopass.engine.forecasting.stage import BlockForecasts
 from twopass.plugins.calls import STRATEGY_FAULTS
 from twopass.run_folder.forecasts import WILD
@@ -33,6 +34,7 @@ class ForecastTotals:
         n_scored: (month,), the assets that have a forecast and a return.
         intercepts: (month,), the sum of those assets' intercepts.
         wildest: The largest wild forecasts, at most one for an asset.
+        listed: What `count_listed` gives.
     """
 
     n_scored: np.ndarray
@@ -40,6 +42,7 @@ class ForecastTotals:
     n_forecasts: int
     n_wild: int
     wildest: list[WildForecast]
+    listed: np.ndarray
 
     def __add__(self, other: "ForecastTotals") -> "ForecastTotals":
         wildest = sorted(
@@ -52,6 +55,7 @@ class ForecastTotals:
             n_forecasts=self.n_forecasts + other.n_forecasts,
             n_wild=self.n_wild + other.n_wild,
             wildest=wildest[:WILD_LISTED],
+            listed=self.listed + other.listed,
         )
 
     @property
@@ -63,17 +67,20 @@ class ForecastTotals:
 def totals_of(block: BlockForecasts, name: str, rows: range) -> ForecastTotals:
     """One block's totals for one strategy. They are zero if the strategy failed."""
     if name not in block.pieces:
-        return ForecastTotals(np.zeros(len(rows)), np.zeros(len(rows)), 0, 0, [])
+        return ForecastTotals(np.zeros(len(rows)), np.zeros(len(rows)), 0, 0, [], np.zeros(0))
     forecast = block.stacked(name, "forecast")
     scored = ~np.isnan(forecast + block.sample.returns[rows])
     output = block.stints[name][0].forecaster.output
     is_wild = (np.abs(forecast) > WILD) & (output == FORECAST)
+    # A weight of zero leaves a stock out, as an empty cell does.
+    is_listed = np.abs(forecast) > 0 if output == WEIGHT else ~np.isnan(forecast)
     return ForecastTotals(
         n_scored=scored.sum(axis=1),
         intercepts=np.where(scored, block.stacked(name, "intercept"), 0.0).sum(axis=1),
         n_forecasts=int((~np.isnan(forecast)).sum()),
         n_wild=int(is_wild.sum()),
         wildest=_wildest(block, name, rows, np.where(is_wild, forecast, 0.0)),
+        listed=count_listed(block.sample, rows, is_listed),
     )
 
 

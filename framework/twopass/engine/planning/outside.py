@@ -80,7 +80,7 @@ def place_forecasts(
         f"{(known & ~in_test).sum():,} other months, and {(known & in_test & ~given).sum():,} are "
         "empty)."
     )
-    warnings = []
+    warnings: list[str] = []
     if output == WEIGHT:
         held = given & in_test & (values != 0)
         warnings += _lost_weights(name, time[held], asset[held], values[held], known[held])

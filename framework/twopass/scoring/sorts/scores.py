@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from twopass.contract.outputs import SIGNAL
 from twopass.contract.tables import CELL_COLUMNS, Table
 from twopass.run_folder.section import Section
 from twopass.scoring.exhibit import STRATEGY, Column, Exhibit, Topic, table
@@ -58,6 +59,7 @@ class SortedPortfolios(Scorer):
     """Quantiles of the forecasts and their long-short spread, with equal and value weights."""
 
     tables = (SORTS, SORT_RETURNS)
+    takes_signals = True
     topic = Topic(
         key="sorts",
         heading="Sorted portfolios",
@@ -89,6 +91,8 @@ class SortedPortfolios(Scorer):
             f"{100 * scoring['missing_return']:g}%. Months in which a portfolio is empty are left "
             "out."
         )
+        if section.giving(SIGNAL):
+            note += " A signal is sorted on its own stocks."
         about_alphas = (
             "In percent a month, before costs. Alpha is against all the panel's factors that cover "
             "the portfolio's months. The t-statistics are Newey and West's."

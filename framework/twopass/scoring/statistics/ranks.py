@@ -32,6 +32,12 @@ def forecast_ranks(forecasts: np.ndarray, among: np.ndarray) -> np.ndarray:
     return monthly_ranks(np.where(among, forecasts.round(_TIE), np.nan))
 
 
+def signal_ranks(signals: np.ndarray, among: np.ndarray) -> np.ndarray:
+    """The same for signals, whose scale is unknown: they tie if their leading digits agree."""
+    digits, exponents = np.frexp(signals)
+    return monthly_ranks(np.where(among, np.ldexp(digits.round(_TIE), exponents), np.nan))
+
+
 def without_tied_months(ranks: np.ndarray) -> np.ndarray:
     """The ranks, with NaN throughout a month whose values are all the same."""
     middle = ((~np.isnan(ranks)).sum(axis=1, keepdims=True) + 1) / 2

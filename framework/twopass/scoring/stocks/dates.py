@@ -9,7 +9,7 @@ import pandas as pd
 from twopass.contract.tables import CELL_COLUMNS, Table
 from twopass.scoring.months import Months, StrategyMonths
 from twopass.scoring.scorer import Measured, Monthly, Scorer
-from twopass.scoring.statistics.ranks import forecast_ranks, monthly_ranks, rank_correlation, ratio
+from twopass.scoring.statistics.ranks import monthly_ranks, rank_correlation, ratio
 from twopass.scoring.statistics.significance import mean_test
 
 OFFSETS = (-1, 0, 1)
@@ -37,6 +37,7 @@ class ForecastDates(Scorer):
     """
 
     tables = (DATES,)
+    takes_signals = True
 
     def measure(self, months: StrategyMonths) -> Monthly:
         """The (month, offset) rank correlations, mean forecasts and mean returns."""
@@ -49,7 +50,7 @@ class ForecastDates(Scorer):
             returns = realized[1 + offset :][: len(forecast)]
             both = ~np.isnan(forecast + returns)
             return_ranks = monthly_ranks(np.where(both, returns, np.nan))
-            figures["across"].append(rank_correlation(forecast_ranks(forecast, both), return_ranks))
+            figures["across"].append(rank_correlation(months.ranks_among(both), return_ranks))
             figures["forecast"].append(ratio(forecast.sum(axis=1, where=both), both.sum(axis=1)))
             figures["realized"].append(ratio(returns.sum(axis=1, where=both), both.sum(axis=1)))
         return {name: np.column_stack(columns) for name, columns in figures.items()}

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from twopass.contract.outputs import SIGNAL
 from twopass.contract.tables import CELL_COLUMNS, Table
 from twopass.run_folder.section import Section
 from twopass.scoring.exhibit import STRATEGY, Column, Exhibit, pivot, table
@@ -25,7 +26,8 @@ from twopass.scoring.stocks.losses import (
 
 SCORES = Table(
     name="stock_scores",
-    description="How well a strategy forecasts single stocks, on the common universe.",
+    description="How well a strategy forecasts single stocks, on the common universe. A signal "
+    "has only rank correlations, on its own stocks.",
     columns={
         **CELL_COLUMNS,
         "n": "count",
@@ -65,9 +67,15 @@ class StockScores(Scorer):
 
     tables = (SCORES, YEARLY, LOSSES)
     topic = GROUPS_AND_YEARS
+    takes_signals = True
 
     def measure(self, months: StrategyMonths) -> Monthly:
         shared = months.shared
+        if months.is_signal:
+            return {
+                "rank_correlation": months.rank_correlation,
+                "n_without": shared.scored.sum(axis=1),
+            }
         # The stocks that would be scored if this strategy were not listed.
         n_others_absent = shared.n_absent - np.where(np.isnan(months.forecast), 1, 0)
         scored_without = (n_others_absent == 0) & ~np.isnan(shared.realized)
@@ -83,21 +91,26 @@ class StockScores(Scorer):
         monthly = []
         for cells, strategy, figures in measured.each():
             label = cells.label(strategy)
-            losses = Losses.of(figures, cells.historical_mean)
+            n_without = int(figures["n_without"].sum())
+            if strategy in cells.signals:
+                r_squared = dict.fromkeys(SCORE_COLUMNS, np.nan) | {"n": n_without}
+            else:
+                losses = Losses.of(figures, cells.historical_mean)
+                r_squared = losses.scores()
+                yearly += [label | row for row in _by_year(losses, cells.stored.months)]
+                monthly.append(label | _by_month(losses, cells.stored.months))
             correlations = pd.Series(figures["rank_correlation"]).dropna()
             scores.append(
                 {
                     **label,
-                    **losses.scores(),
+                    **r_squared,
                     "n_months": len(correlations),
                     "rank_correlation": correlations.mean(),
                     "rank_correlation_sd": correlations.std(),
                     "latent": cells.stored.is_latent(strategy),
-                    "n_without": int(figures["n_without"].sum()),
+                    "n_without": n_without,
                 }
             )
-            yearly += [label | row for row in _by_year(losses, cells.stored.months)]
-            monthly.append(label | _by_month(losses, cells.stored.months))
         return {
             SCORES.name: SCORES.from_rows(scores),
             YEARLY.name: YEARLY.from_rows(yearly),
@@ -117,10 +130,13 @@ class StockScores(Scorer):
                 value=SCORE_OF[loss],
                 form=".2%",
             )
+        note = "One month ahead, on the common universe. The rank correlation is the months' mean."
+        if section.giving(SIGNAL):
+            note += " A signal is on its own stocks."
         yield table(
             "stock-scores",
             "R² against zero, and rank correlations",
-            "One month ahead, on the common universe. The rank correlation is the months' mean.",
+            note,
             section.rows(SCORES.name),
             {
                 **STRATEGY,
