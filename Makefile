@@ -36,6 +36,7 @@ docs: $(VENV)/.installed-docs
 bench: $(VENV)/.installed-bench $(REAL)
 	$(BIN)/python -m experiments.benchmarks.speed $(PANEL)
 	$(BIN)/python -m experiments.benchmarks.estimators $(PANEL)
+	$(BIN)/python -m experiments.benchmarks.optimiser
 
 bench-waiting: $(VENV)/.installed-bench $(REAL)
 	$(BIN)/python -m experiments.benchmarks.waiting $(PANEL)

@@ -46,6 +46,7 @@ nav:
       - Write a score: docs/scores.md
       - Tune a strategy: docs/tuning.md
       - Read curves and pairs: docs/additive.md
+      - Trade on the forecasts: docs/trading.md
       - Use machine learning: docs/machine-learning.md
       - Score outside forecasts: docs/outside-forecasts.md
       - Run on a cluster: docs/clusters.md

@@ -29,6 +29,7 @@ def run(*arguments):
         ("rejection_rates", 1, 6),
         ("coverage", 1, 6),
         ("additive_bands", 1, 2),
+        ("sharpe_tests", 1, 4),
     ],
 )
 def test_studies(tmp_path, study, workers, rows):
@@ -53,6 +54,7 @@ def test_the_study_of_the_verdict(tmp_path):
 
 def test_benchmarks():
     assert "twopass.fit, both passes" in run("experiments.benchmarks.speed", "--no-peers")
+    assert "cvxpy's fastest solver" in run("experiments.benchmarks.optimiser")
     assert "Ten times the assets" in run("experiments.benchmarks.scale")
     rows = "--rows", "small", "workers", "time-left"
     assert "as fast as one" in run("experiments.benchmarks.waiting", *rows)

@@ -49,6 +49,8 @@ def _open_splits(folder: RunFolder, manifest: Manifest, store: Location, name: s
     joined = xr.concat(parts, dim="split", join="exact").assign_coords(split=splits, time=time)
     joined = joined.transpose("model", "split", "strategy", ..., "time", "asset")
     names = [dimension for dimension in joined.dims if dimension != "time"]
+    outputs = [manifest.strategies[name].output for name in joined["strategy"].values.tolist()]
+    joined = joined.assign_coords(output=("strategy", np.array(outputs, dtype=object)))
     return joined.assign_coords(
         {d: np.array(joined[d].values.tolist(), dtype=object) for d in names}
     )

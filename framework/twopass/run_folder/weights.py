@@ -63,7 +63,7 @@ def place_of(
 ) -> WeightsPlace:
     """Where one book's weights are."""
     model, split, strategy, rule = name
-    first, last = map(np.datetime64, manifest.splits[split].test)
+    first, last = np.array(manifest.splits[split].test, dtype="datetime64[M]")
     return WeightsPlace(
         array=split_location(folder.weights, list(manifest.splits).index(split)) / WEIGHT,
         index=(

@@ -53,8 +53,8 @@ def read_holdings(source: PathLike | pd.DataFrame, assets: Sequence[str]) -> np.
         weights
     ).max() > _LARGEST_WEIGHT:
         raise DataError(
-            f"The weights in {table.origin} add up to {total:,.4g} in size, and look like percent or "
-            "amounts of money. Give each as a share of the capital: 0.01 is 1%."
+            f"The weights in {table.origin} add up to {total:,.4g} in size, and look like percent "
+            "or amounts of money. Give each as a share of the capital: 0.01 is 1%."
         )
     held[positions[positions >= 0]] = weights[positions >= 0]
     return held

@@ -1,6 +1,6 @@
 """Comparing what the cells of several models, splits or runs earned, in the months they share."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -11,7 +11,7 @@ from twopass.results.run import Run
 from twopass.run_folder.section import where
 from twopass.scoring.statistics.performance import sharpe_ratio
 from twopass.scoring.statistics.verdicts import PAIR_COLUMNS
-from twopass.scoring.stocks.across import ComparedCells, Contender, shared_periods
+from twopass.scoring.stocks.across import ComparedCells, Contender, Periods
 from twopass.scoring.trading.settings import Trading, rules_of
 from twopass.scoring.trading.sharpe_tests import (
     LOSS,
@@ -26,28 +26,17 @@ _SCORES = [*_BOOK, "n", "net_sharpe", "net_sharpe_low", "net_sharpe_high"]
 _TESTS = [*_BOOK, "against_run", "against_model", "against_split", "against", *PAIR_COLUMNS]
 
 
-def compare_trading(
-    runs: Mapping[str, Run], wanted: Mapping[str, Sequence[str]]
-) -> TradingComparison:
+def compare_trading(runs: Mapping[str, Run], periods: Periods) -> TradingComparison:
     """Test the stored net returns. Rules are the same if their settings are, whatever the names."""
-    entries = [
-        ComparedCells(name, cells)
-        for name, run in runs.items()
-        if rules_of(run._manifest.scoring)
-        for cells in run._forecasts.all_sections
-        if cells.model in wanted["models"] and cells.split in wanted["splits"]
-        if not cells.in_sample
-    ]
     names = _names_of_rules(runs)
     scores = []
     tests = []
-    for (first, last), among in shared_periods(entries).items():
+    for (first, last), among in periods.items():
         period = {"period": f"{first} to {last}"}
         returns = {
             Entrant(names[rule], contender): net
             for entry in among
             for rule, contender, net in _net_returns(runs[entry.run], entry, first, last)
-            if contender.strategy in wanted["strategies"]
         }
         scores += [period | _labels(entrant) | _scores(net) for entrant, net in returns.items()]
         for test in judge_sharpe_ratios(returns):
@@ -74,7 +63,8 @@ def _net_returns(
 ) -> Iterator[tuple[Trading, Contender, np.ndarray]]:
     rules = rules_of(run._manifest.scoring)
     rows = where(run.tables["trading_returns"], model=entry.cells.model, split=entry.cells.split)
-    rows = rows[rows["time"].between(first, last)]
+    is_chosen = rows["strategy"].isin([*entry.cells.strategies, *entry.cells.others])
+    rows = rows[is_chosen & rows["time"].between(first, last)]
     for (trading, strategy), months in rows.groupby(["trading", "strategy"], sort=False):
         yield rules[str(trading)], entry.contender(str(strategy)), months["net"].to_numpy()
 

@@ -29,7 +29,9 @@ from twopass.plugins.registry import StrategyLike, resolve
 from twopass.results.fit import Fit
 from twopass.results.stored_fits import make_fit
 from twopass.run_folder.forecasts import WILD
+from twopass.scoring.trading.settings import Trading
 from twopass.workflows.describe import describe_entry
+from twopass.workflows.next_weights import Holdings, NextTrades
 
 _log = logging.getLogger("twopass")
 
@@ -96,6 +98,9 @@ def forecast(
     *,
     model: Model | Mapping[str, Any] | None = None,
     window: int | None = None,
+    trading: Trading | Mapping[str, Any] | None = None,
+    holdings: Holdings | None = None,
+    risk_correction: float | None = None,
     chunk_size: int | None = None,
     progress: bool = False,
 ) -> pd.DataFrame:
@@ -107,6 +112,11 @@ def forecast(
         strategy: As for `fit`. A derived one names installed strategies in `of`.
         model: The variables to use. By default, all.
         window: Train on the last so many months only.
+        trading: A rule, whose weights for next month are then added.
+        holdings: For the rule, the present weights: a file with the columns `asset` and `weight`,
+            or a dict or a Series by asset. By default, nothing is held.
+        risk_correction: For the rule "optimal", the last value of that column in a backtest's
+            `trading_returns`. The target is divided by it.
         chunk_size: Assets in a task. By default, the store's chunks, or 256.
         progress: Show a progress bar on standard error.
 
@@ -114,7 +124,10 @@ def forecast(
         A row for each asset that gets a forecast: `time`, `asset` and `forecast`, the expected
         excess return as a decimal. Where the strategy gives them, also its parts `intercept`
         and `factor_part`, and `loading_<factor>`; latent factors are named `latent_1` and so on.
-        A `TwopassWarning` names any forecasts beyond 10% a month in size.
+        A `TwopassWarning` names any forecasts beyond 10% a month in size. A strategy that
+        gives a signal or weights has the column `signal` or `weight` in place of `forecast`.
+        With `trading` there are also `held`, `weight` and `trade`, which is their difference, and
+        a row for each holding.
 
     Examples:
         >>> forecast("panel.zarr", "hierarchical").nlargest(10, "forecast")  # doctest: +SKIP
@@ -135,18 +148,25 @@ def forecast(
         )
     refit = Refit(range(known - (window or known), known), range(known, known + 1))
     name, strategy = resolve(strategy)
+    trades = NextTrades.of(blocks, trading, holdings, risk_correction)
     with _fitted(name, strategy, blocks, model, refit, progress) as driver:
-        (outcome,) = driver.forecast([(driver.cells, partial(_next_month, name))])
+        rows = _forecast_rows(name, driver)
+        return rows if trades is None else trades.added_to(rows, driver)
+
+
+def _forecast_rows(name: str, driver: Driver) -> pd.DataFrame:
+    (outcome,) = driver.forecast([(driver.cells, partial(_next_month, name))])
     if outcome.failures:
         raise outcome.failures[name].as_error()
     parts: list[_NextMonth] = outcome.total
     if not (filled := [part.rows for part in parts if len(part.rows)]):
-        raise DataError(f"No kept asset is eligible and has its characteristics in {months[-1]}.")
+        month = months_of(driver.panel.panel)[-1]
+        raise DataError(f"No kept asset is eligible and has its characteristics in {month}.")
     _report_trimming(name, driver, np.concatenate([part.forecastable for part in parts]))
     totals = sum((part.totals for part in parts[1:]), parts[0].totals)
     if totals.n_wild:
         message = f"{_wild_message(name, totals)} {driver.cells[0].entry.advice}"
-        warnings.warn(message.strip(), TwopassWarning, stacklevel=2)
+        warnings.warn(message.strip(), TwopassWarning, stacklevel=3)
     return pd.concat(filled, ignore_index=True)
 
 
@@ -174,7 +194,7 @@ def _fitted(
             raise failure.as_error()
         for note in plan.outside_notes():
             _log.info("%s", note)
-        if message := _fit_warning(name, driver):
+        for message in filter(None, [*plan.outside_warnings(), _fit_warning(name, driver)]):
             warnings.warn(message, TwopassWarning, stacklevel=4)
         yield driver
 
@@ -205,7 +225,8 @@ def _next_month(name: str, block: BlockForecasts) -> list[_NextMonth]:
     (stint,) = block.stints[name]
     sample = block.sample
     rows = pd.DataFrame({"time": str(sample.time[-1]), "asset": sample.assets})
-    rows["forecast"] = made.get("forecast")[0]
+    output = stint.forecaster.output
+    rows[output] = made.get("forecast")[0]
     if "loadings" in made.outputs:
         latent = [f"latent_{k + 1}" for k in range(stint.forecaster.n_latent)]
         factors = latent or stint.forecaster.variables.factors
@@ -213,7 +234,7 @@ def _next_month(name: str, block: BlockForecasts) -> list[_NextMonth]:
         rows["factor_part"] = made.outputs["factor_part"][0]
         rows[[f"loading_{factor}" for factor in factors]] = made.outputs["loadings"][0]
     totals = totals_of(block, name, stint.rows)
-    return [_NextMonth(rows.dropna(subset="forecast"), totals, sample.forecastable[-1])]
+    return [_NextMonth(rows.dropna(subset=output), totals, sample.forecastable[-1])]
 
 
 def _report_trimming(name: str, driver: Driver, forecastable: np.ndarray) -> None:

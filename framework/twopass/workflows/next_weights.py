@@ -5,6 +5,7 @@ import os
 import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -23,7 +24,7 @@ from twopass.text import counted
 
 _log = logging.getLogger("twopass")
 
-Holdings = PathLike | Mapping[str, float] | pd.Series
+Holdings: TypeAlias = PathLike | Mapping[str, float] | pd.Series
 
 
 @dataclass(frozen=True)
@@ -38,26 +39,26 @@ class NextTrades:
     def of(
         cls,
         panel: BlockedPanel,
-        output: str,
         trading: object,
         holdings: Holdings | None,
         risk_correction: float | None,
     ) -> "NextTrades | None":
-        """Check the arguments of `forecast`, before anything is fitted. None if it is not to trade."""
+        """Check the arguments of `forecast`, before any fit. It gives None without a rule."""
         if trading is None:
             if holdings is not None or risk_correction is not None:
                 raise SettingsError("Holdings need a rule: give --trading (trading=...) too.")
             return None
         rule = Trading._of(trading, "trading")
         rule._check_panel(panel.panel.data_vars, "trading")
-        if output not in SUITED_OUTPUTS[rule.rule]:
-            raise SettingsError(f"The rule {rule.rule!r} cannot trade a strategy's {output}.")
         if risk_correction is not None and not 0 < risk_correction < np.inf:
             raise SettingsError(f"risk_correction must be above zero, not {risk_correction}.")
         return cls(rule, _held(holdings, labels_of(panel.panel, "asset")), risk_correction)
 
-    def added_to(self, rows: pd.DataFrame, output: str, driver: Driver) -> pd.DataFrame:
+    def added_to(self, rows: pd.DataFrame, driver: Driver) -> pd.DataFrame:
         """The rows of `forecast` with `held`, `weight` and `trade`, and a row for each holding."""
+        output = driver.cells[0].forecasters[0].output
+        if output not in SUITED_OUTPUTS[self.rule.rule]:
+            raise SettingsError(f"The rule {self.rule.rule!r} cannot trade a strategy's {output}s.")
         assets = pd.Index(labels_of(driver.panel.panel, "asset"), name="asset")
         rows = rows.set_index("asset").reindex(assets)
         market = _next_market(driver)

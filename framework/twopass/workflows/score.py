@@ -26,9 +26,9 @@ from twopass.run_folder.folder import RunFolder
 from twopass.run_folder.forecasts import StoredSplit
 from twopass.run_folder.manifest import Manifest
 from twopass.scoring.settings import Scoring
+from twopass.scoring.trading.notes import FAILURE
 from twopass.settings import read_toml
 from twopass.storage import Location, PathLike, locked
-from twopass.scoring.trading.notes import FAILURE
 from twopass.summary.after_costs import trading_notes
 from twopass.text import listed
 from twopass.workflows.campaign import Campaign

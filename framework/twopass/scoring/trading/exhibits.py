@@ -10,7 +10,7 @@ from twopass.scoring.trading.sharpe_tests import NOTHING
 TOPIC = Topic(
     key="trading",
     heading="After costs",
-    introduction="A rule turns each month's forecasts into positions, before the returns are known. "
+    introduction="A rule turns each month's forecasts into positions, before any return is known. "
     "A Sharpe ratio is the mean excess return over its standard deviation, for a year. Net figures "
     "are after the costs of trading. Short sales cost nothing further here.",
     has_time_axis=True,

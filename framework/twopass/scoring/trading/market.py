@@ -27,7 +27,7 @@ class Market:
     category: np.ndarray | None = None
 
     def risk_of(self, stocks: np.ndarray) -> Risk | None:
-        """The covariance of any of the panel's stocks. One that the model lacks counts as average."""
+        """The covariance of any of the panel's stocks. One that the model lacks is average."""
         if self.risk is None:
             return None
         places = np.searchsorted(self.stocks, stocks).clip(max=len(self.stocks) - 1)

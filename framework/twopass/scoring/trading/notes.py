@@ -92,7 +92,7 @@ def _circumstances(figures: Mapping[str, np.ndarray], rule: Trading) -> Iterator
             f"For {counted(count, 'trade')}, the month's cost or volume is missing, and the "
             "stock's last known one or a high one stands in."
         )
-    if count := np.count_nonzero(figures["n_stocks"] < _FEW_STOCKS) * (rule.rule != "weights"):
+    if rule.rule != "weights" and (count := (figures["n_stocks"] < _FEW_STOCKS).sum()):
         yield f"In {counted(count, 'month')}, it has under {_FEW_STOCKS} stocks to choose from."
     if rule.neutral and (count := figures["n_alone"].sum()):
         yield f"In {counted(count, 'stock-month')}, a stock is alone in its category, and not held."

@@ -121,7 +121,9 @@ class _Point:
         return _Prices(self.exposures - exposures, -net_positions, self.slope_in_aversion)
 
     def slope_along(self, direction: _Prices) -> float:
-        return float(sum(np.dot(*pair) for pair in zip(self.slopes, direction, strict=True)))
+        slopes = self.slopes
+        of_constraints = slopes.factors @ direction.factors + slopes.groups @ direction.groups
+        return float(of_constraints + slopes.aversion * direction.aversion)
 
     def violation(self, *, is_slack: bool) -> float:
         """How far the weights are from meeting the constraints with equality."""

@@ -81,8 +81,8 @@ class Trading(Settings):
             raise ValueError(f"volatility = {self.volatility:g} looks like percent: 0.1 is 10%.")
         if self.exit is not None and self.exit < self.enter:
             raise ValueError(
-                f"exit = {self.exit:g} lies inside enter = {self.enter:g}, so a stock would be sold "
-                "as it is bought. Make exit at least as large as enter."
+                f"exit = {self.exit:g} lies inside enter = {self.enter:g}, so a stock would be "
+                "sold as it is bought. Make exit at least as large as enter."
             )
         if self.enter > 0.5 and not self.long_only:
             raise ValueError("with enter above 0.5, a stock would be both bought and sold short.")

@@ -123,8 +123,8 @@ class Trader:
             return Solution(weights, converged=True)
         if (risk := market.risk_of(stocks)) is None:
             raise DataError(
-                f"The risk model needs {MONTHS_TO_START} earlier months with returns, and there are "
-                f"fewer before {market.time}. Start the test later."
+                f"The risk model needs {MONTHS_TO_START} earlier months with returns, and there "
+                f"are fewer before {market.time}. Start the test later."
             )
         problem = Problem(
             expected=outputs,
