@@ -166,12 +166,14 @@ def test_400_characteristics_get_a_short_description():
 def test_the_china_recipe_keeps_stocks_with_accounts(tmp_path):
     frame = stocks(n_months=12, names=["bm", "roe"]).rename(columns={"date": "yyyymm"})
     frame["market_cap"] = 1.5 + frame.index
+    frame["dollar_volume"] = 1e6 * frame["market_cap"]
+    frame["days"] = 20
     frame.loc[frame["id"] == 10001, "bm"] = np.nan
     frame.loc[frame["id"] == 10002, "roe"] = np.nan
     (tmp_path / "china").mkdir()
     frame.to_csv(tmp_path / "china" / "monthly.csv.gz", index=False)
     panel = build_panel(RECIPES / "china_all.toml", data_dir=tmp_path)
-    assert taken(panel) == ["r2_1", "bm", "roe", "market_cap"]
+    assert taken(panel) == ["r2_1", "bm", "roe", "market_cap", "dollar_volume"]
     assert "10001" not in panel["asset"]
     assert (panel["characteristics"].sel(asset="10002", characteristic="roe") == 0).all()
 

@@ -223,6 +223,20 @@ def check_trading_variable(
         )
 
 
+def never_known(
+    key: str, formula: Formula, sources: Mapping[str, Mapping[str, object]], start: int, end: int
+) -> DataError:
+    """Return the error for a formula without values. `sources` holds the audit's entries."""
+    entries = [sources[name] for name in dict.fromkeys(c.source for c in columns_of(formula))]
+    spans = "; ".join(
+        f"{entry['origin']} covers {entry['first']} to {entry['last']}" for entry in entries
+    )
+    return DataError(
+        f"{key} has no value for any eligible asset from {month_text(start)} to "
+        f"{month_text(end)} ({spans})."
+    )
+
+
 def choose_months(definitions: Definitions, spans: Mapping[str, MonthSpan]) -> MonthSpan:
     """Return the panel's months with returns: the recipe's, or the most that all `spans` cover."""
     starts_last = max(spans, key=lambda name: spans[name].first)

@@ -273,7 +273,7 @@ class _Assembly:
         for name, formula in self.definitions.trading.items():
             values = np.where(tradable, self.evaluator.predictor(formula, eligible), np.nan)
             if np.isnan(values[eligible & self.is_past]).all():
-                raise self._never_known(name, formula)
+                raise checks.never_known(name, formula, self.sources, self.start, self.end)
             checks.check_trading_variable(self.definitions, name, values, self.grid, self.labels)
             variables[name] = values
         return variables
@@ -293,7 +293,8 @@ class _Assembly:
             elif known.any():
                 characteristics.add(name, values)
             else:
-                raise self._never_known(f"characteristics.{name}", formula)
+                key = f"characteristics.{name}"
+                raise checks.never_known(key, formula, self.sources, self.start, self.end)
             advance(0.5)
         selection.refuse_if_empty()
         for column in selection.passed_over.keys() & self.definitions.only_matched:
@@ -315,18 +316,6 @@ class _Assembly:
             return TEXT
         lag = self.definitions.lags[column]
         return reason_by_values(values, known, returns, self.grid, lag)
-
-    def _never_known(self, key: str, formula: Formula) -> DataError:
-        """Return the error for a formula without values, with its sources' months."""
-        sources = dict.fromkeys(column.source for column in columns_of(formula))
-        entries = [self.sources[source] for source in sources]
-        spans = "; ".join(
-            f"{entry['origin']} covers {entry['first']} to {entry['last']}" for entry in entries
-        )
-        return DataError(
-            f"{key} has no value for any eligible asset from "
-            f"{month_text(self.start)} to {month_text(self.end)} ({spans})."
-        )
 
     def _lacking_for_a_forecast(
         self, eligible: np.ndarray, characteristics: dict[str, RankedValues]
