@@ -10,7 +10,7 @@ PANEL := $(if $(DATA),--panel $(REAL))
 PYTEST := $(if $(DATA),TWOPASS_DATA="$(abspath $(DATA))") OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 \
 	$(BIN)/python -m pytest -q -n 2 --dist loadfile --maxfail 5
 
-.PHONY: demo test test-slow lint docs bench bench-waiting bench-scale bench-wide bench-additive
+.PHONY: demo test test-slow lint docs bench bench-waiting bench-scale bench-wide bench-additive bench-trading
 
 demo: $(VENV)/.installed
 	$(BIN)/twopass demo
@@ -36,7 +36,6 @@ docs: $(VENV)/.installed-docs
 bench: $(VENV)/.installed-bench $(REAL)
 	$(BIN)/python -m experiments.benchmarks.speed $(PANEL)
 	$(BIN)/python -m experiments.benchmarks.estimators $(PANEL)
-	$(BIN)/python -m experiments.benchmarks.optimiser
 
 bench-waiting: $(VENV)/.installed-bench $(REAL)
 	$(BIN)/python -m experiments.benchmarks.waiting $(PANEL)
@@ -49,6 +48,10 @@ bench-wide: $(VENV)/.installed-bench
 
 bench-additive: $(VENV)/.installed-bench $(REAL)
 	$(BIN)/python -m experiments.benchmarks.additive $(PANEL)
+
+bench-trading: $(VENV)/.installed-bench $(REAL)
+	$(BIN)/python -m experiments.benchmarks.optimiser
+	$(BIN)/python -m experiments.benchmarks.trading $(PANEL)
 
 runs/stocks.zarr: | $(VENV)/.installed
 	$(BIN)/twopass import experiments/recipes/stocks.toml --data-dir "$(DATA)" --out $@

@@ -52,11 +52,7 @@ class Benchmark:
         yield Row("20 yearly refits", ours.seconds / theirs.seconds, "of boosting's time", 0.5)
 
     def wide(self) -> Iterator[Row]:
-        n_stocks = 100 if self._quick else 30_000
-        table = "-m", "experiments.benchmarks.wide_table", "write", self._scratch, n_stocks
-        self._install.time(*table)
-        store = self._scratch / "wide.zarr"
-        self._install.twopass("import", self._scratch / "recipe.toml", "--out", store)
+        store = self._install.import_wide_table(self._scratch, 100 if self._quick else 30_000)[0]
         ours, our_cpu = self._run("additive", store, commands.DECADE, "2GB")
         _, their_cpu = self._run("boosting", store, commands.DECADE, "12GB")
         yield Row("One fit on the wide table", our_cpu / their_cpu, "of boosting's CPU", 4)

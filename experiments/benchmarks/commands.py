@@ -15,6 +15,7 @@ import psutil
 
 RELEASE_1 = "cf371632ea6cb4a29baebf6f97fa3e6f42267ade"
 PAPERS_ASSETS = 6874
+WIDE_TABLE = "-m", "experiments.benchmarks.wide_table"
 DECADE = 'test = ["2010-01", "2019-12"]'
 
 
@@ -99,6 +100,15 @@ class Install:
 
     def twopass(self, *arguments: object) -> Timing:
         return self.time("-m", "twopass", *arguments, "--quiet")
+
+    def import_wide_table(self, scratch: Path, n_stocks: int) -> tuple[Path, Timing]:
+        """Write a table of 94 characteristics into a new folder, and time its import."""
+        folder = Path(tempfile.mkdtemp(dir=scratch))
+        self.time(*WIDE_TABLE, "write", folder, n_stocks)
+        store = folder / "panel.zarr"
+        timing = self.twopass("import", folder / "recipe.toml", "--out", store)
+        print(f"  The import of {n_stocks:,} stocks: {timing}", flush=True)
+        return store, timing
 
     def compile_kernels(self) -> None:
         """Fill the cache, so that no later command pays for it."""

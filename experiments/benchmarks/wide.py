@@ -27,7 +27,6 @@ from experiments.benchmarks.many_workers import time_sleeping_workers
 
 _ROWS = ["sums", "ipca", "hierarchical", "sklearn", "rows", "refits", "workers"]
 _SIMPLE = ["historical-mean", "fama-macbeth"]
-_TABLE = "-m", "experiments.benchmarks.wide_table"
 
 
 class Benchmark:
@@ -38,8 +37,8 @@ class Benchmark:
         self._quick = quick
         self._install = commands.this_checkout(scratch)
         self._n_stocks = 1000 if quick else 30_000
-        self._store, self._import_timing = self._imported(self._n_stocks)
-        self._plain = self._install.time(*_TABLE, "script", self._store.parent).seconds
+        self._store, self._import_timing = self._install.import_wide_table(scratch, self._n_stocks)
+        self._plain = self._install.time(*commands.WIDE_TABLE, "script", self._store.parent).seconds
         print(f"P is {self._plain:.1f} s", flush=True)
 
     def importing(self) -> Iterator[Row]:
@@ -60,7 +59,8 @@ class Benchmark:
         yield _memory("sklearn's ridge, one fit", self._run(["sklearn"], 360, limit="8GB"), 8)
 
     def rows(self) -> Iterator[Row]:
-        store, _ = self._imported(self._n_stocks if self._quick else self._n_stocks // 10)
+        n_stocks = self._n_stocks if self._quick else self._n_stocks // 10
+        store, _ = self._install.import_wide_table(self._scratch, n_stocks)
         ratio = self._simple.seconds / self._run(_SIMPLE, 12, store=store).seconds
         yield Row("Ten times the rows", ratio, "times as long", 11)
 
@@ -88,14 +88,6 @@ class Benchmark:
     @cached_property
     def _simple(self) -> Timing:
         return self._run(_SIMPLE, 12)
-
-    def _imported(self, n_stocks: int) -> tuple[Path, Timing]:
-        folder = Path(tempfile.mkdtemp(dir=self._scratch))
-        self._install.time(*_TABLE, "write", folder, n_stocks)
-        store = folder / "panel.zarr"
-        timing = self._install.twopass("import", folder / "recipe.toml", "--out", store)
-        print(f"  The import of {n_stocks:,} stocks: {timing}", flush=True)
-        return store, timing
 
     def _run(
         self, strategies: list[str], every: int, *, store: Path | None = None, limit: str = "2GB"

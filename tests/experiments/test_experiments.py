@@ -67,3 +67,7 @@ def test_the_benchmark_of_wide_panels():
 
 def test_the_benchmark_of_additive():
     assert "of boosting's CPU" in run("experiments.benchmarks.additive", "--rows", "wide")
+
+
+def test_the_benchmark_of_trading():
+    assert "s more" in run("experiments.benchmarks.trading", "--rows", "time")

@@ -62,7 +62,7 @@ class NextTrades:
         assets = pd.Index(labels_of(driver.panel.panel, "asset"), name="asset")
         rows = rows.set_index("asset").reindex(assets)
         market = _next_market(driver)
-        trader = Trader(self.rule, self.held, self.risk_correction or 1.0)
+        trader = Trader(self.rule, output, self.held, self.risk_correction or 1.0)
         trades = trader.trade(market, rows[output].to_numpy())
         if not trades.converged:
             message = "The optimiser did not converge. Its weights may not be the best."

@@ -3,7 +3,7 @@
 import numpy as np
 
 _VALUES_AT_ONCE = 100_000  # ranking needs several arrays of this size
-TIE_DECIMALS = 13  # at which forecasts tie, so that rounding cannot order them
+_TIE = 13  # at which forecasts tie, so that rounding cannot order them
 
 
 def monthly_ranks(values: np.ndarray) -> np.ndarray:
@@ -29,13 +29,20 @@ def monthly_ranks(values: np.ndarray) -> np.ndarray:
 
 def forecast_ranks(forecasts: np.ndarray, among: np.ndarray) -> np.ndarray:
     """The ranks of the forecasts where `among` holds, and NaN elsewhere."""
-    return monthly_ranks(np.where(among, forecasts.round(TIE_DECIMALS), np.nan))
+    return monthly_ranks(np.where(among, without_rounding(forecasts), np.nan))
 
 
 def signal_ranks(signals: np.ndarray, among: np.ndarray) -> np.ndarray:
     """The same for signals, whose scale is unknown: they tie if their leading digits agree."""
-    digits, exponents = np.frexp(signals)
-    return monthly_ranks(np.where(among, np.ldexp(digits.round(TIE_DECIMALS), exponents), np.nan))
+    return monthly_ranks(np.where(among, without_rounding(signals, is_signal=True), np.nan))
+
+
+def without_rounding(values: np.ndarray, *, is_signal: bool = False) -> np.ndarray:
+    """Forecasts or signals, made equal where only rounding tells them apart."""
+    if not is_signal:
+        return values.round(_TIE)
+    digits, exponents = np.frexp(values)
+    return np.asarray(np.ldexp(digits.round(_TIE), exponents))
 
 
 def without_tied_months(ranks: np.ndarray) -> np.ndarray:

@@ -142,7 +142,7 @@ def _universe(cells: ScoredCells) -> Universe:
 def _trade(job: _Job, risk: StoredRisk, universe: Universe) -> tuple[dict[str, np.ndarray], str]:
     """One book's figures, or why there are none."""
     stored = job.cells.stored
-    trader = Trader(job.rule, np.zeros(stored.n_assets))
+    trader = Trader(job.rule, outputs_of(job.cells)[job.strategy], np.zeros(stored.n_assets))
     rows = []
     try:
         for start in range(0, len(stored.months), MONTHS_IN_CHUNK):

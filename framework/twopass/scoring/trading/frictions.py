@@ -6,7 +6,7 @@ import numpy as np
 
 from twopass.errors import DataError
 from twopass.scoring.trading.market import Market
-from twopass.scoring.trading.settings import HIGHEST_COST, Trading
+from twopass.scoring.trading.settings import Trading
 
 _STAND_IN_QUANTILE = 0.9
 
@@ -38,7 +38,6 @@ class FrictionModel:
         is_guessed = np.zeros(self._n_assets, dtype=bool)
         if rule.cost == "panel":
             assert market.cost is not None
-            _check_level(market.cost, market.time)
             cost = self._costs.filled(market.cost, market.time)
             is_guessed |= np.isnan(market.cost)
         else:
@@ -69,12 +68,3 @@ class _StandIns:
                 f"The panel has no stock's {self._name} in {time}, when trading starts."
             )
         return np.where(np.isnan(self._last), self._high, self._last)
-
-
-def _check_level(costs: np.ndarray, time: str) -> None:
-    known = costs[~np.isnan(costs)]
-    if known.size and (median := np.median(known)) > HIGHEST_COST:
-        raise DataError(
-            f"The panel's median cost in {time} is {median:g}, which looks like percent or basis "
-            "points. A cost is a decimal: 0.001 is 10 basis points."
-        )

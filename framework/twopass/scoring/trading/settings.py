@@ -6,9 +6,9 @@ from typing import Any, Literal, Self
 from pydantic import Field, model_validator
 
 from twopass.errors import SettingsError
+from twopass.panel.schema import LARGE_COST
 from twopass.settings import Settings
 
-HIGHEST_COST = 0.05  # a higher one was more likely written in percent or in basis points
 SUITED_OUTPUTS = {"optimal": ("forecast",), "sort": ("forecast", "signal"), "weights": ("weight",)}
 _RULES_OF_KEY = {
     "volatility": ("optimal",),
@@ -93,7 +93,7 @@ class Trading(Settings):
     def _check_costs(self) -> None:
         if self.cost != "panel" and not self.cost >= 0:
             raise ValueError(f"cost must be zero or more, not {self.cost:g}.")
-        if self.cost != "panel" and self.cost > HIGHEST_COST:
+        if self.cost != "panel" and self.cost > LARGE_COST:
             raise ValueError(
                 f"cost = {self.cost:g} looks like percent or basis points. Give a decimal: "
                 f"{self.cost:g}% is {self.cost / 100:g}, and {self.cost:g} basis points are "

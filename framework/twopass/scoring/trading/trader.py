@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from twopass.errors import DataError
-from twopass.scoring.statistics.ranks import TIE_DECIMALS
+from twopass.scoring.statistics.ranks import without_rounding
 from twopass.scoring.trading.frictions import FrictionModel, Frictions
 from twopass.scoring.trading.market import Market
 from twopass.scoring.trading.optimiser import Problem, Solution, optimise
@@ -49,9 +49,12 @@ class Trader:
         held: Each stock's weight before the next trade.
     """
 
-    def __init__(self, rule: Trading, held: np.ndarray, risk_correction: float = 1.0) -> None:
+    def __init__(
+        self, rule: Trading, output: str, held: np.ndarray, risk_correction: float = 1.0
+    ) -> None:
         self.held = held
         self._rule = rule
+        self._is_signal = output == "signal"
         self._frictions = FrictionModel(rule, len(held))
         self._n_months = 0
         self._surprises = FadingMean(
@@ -111,7 +114,7 @@ class Trader:
         rule = self._rule
         if rule.rule == "weights":
             return Solution(outputs, converged=True)
-        scores = outputs.round(TIE_DECIMALS)
+        scores = without_rounding(outputs, is_signal=self._is_signal)
         if not len(stocks) or scores.min() == scores.max():
             return Solution(np.zeros(len(stocks)), converged=True)
         group = market.groups(stocks) if rule.neutral else np.zeros(len(stocks), dtype=int)
