@@ -30,6 +30,7 @@ def run(*arguments):
         ("coverage", 1, 6),
         ("additive_bands", 1, 2),
         ("sharpe_tests", 1, 4),
+        ("risk_model", 1, 5),
     ],
 )
 def test_studies(tmp_path, study, workers, rows):
