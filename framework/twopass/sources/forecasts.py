@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from twopass.contract.outputs import FORECAST, OUTPUTS, SIGNAL, WEIGHT
 from twopass.errors import DataError, SettingsError, suggest
 from twopass.sources.files.dates import month_text
 from twopass.sources.files.dialect import Dialect
@@ -29,6 +28,7 @@ _LARGE_LEVERAGE = 10.0
 _TOO_LARGE_LEVERAGE = 40.0
 _TOO_SMALL_LEVERAGE = 0.05
 _SOURCE = "forecasts"
+_OUTPUTS = ("forecast", "signal", "weight")
 
 
 class _Options(Dialect):
@@ -67,9 +67,9 @@ def read_forecast_table(
     if not keep.any():
         raise DataError(f"{origin}: the column {column.name!r} holds no values.")
     notes = []
-    if output == FORECAST:
+    if output == "forecast":
         _check_forecasts(origin, values[keep], stated.units)
-    elif output == WEIGHT:
+    elif output == "weight":
         notes += _check_weights(origin, values[keep], rows.months[keep], stated.units)
 
     labels = np.array(rows.labels, object)
@@ -88,7 +88,7 @@ def read_forecast_table(
             )
         if unknown:
             notes.append(f"Identifiers not in the panel: {len(unknown):,} ({first_few(unknown)}).")
-        if output != WEIGHT:
+        if output != "weight":
             ledger.drop("not in the panel", (keep & ~is_in_panel).sum())
             keep &= is_in_panel
         labels = np.where(positions >= 0, np.array(known, object)[positions], labels)
@@ -101,13 +101,13 @@ def read_forecast_table(
         }
     )
     dropped = ledger.describe_dropped()
-    read_as = "signals" if output == SIGNAL else f"{units} {output}s"
+    read_as = "signals" if output == "signal" else f"{units} {output}s"
     summary = (
         f"Read {ledger.read:,} rows of {origin} as {read_as} for "
         f"{month_text(months.min())} to {month_text(months.max())}, and kept {len(table):,}"
         + (f" ({dropped})." if dropped else ".")
     )
-    if output == FORECAST and (typical := np.median(np.abs(values[keep]))) > _LARGE_MEDIAN:
+    if output == "forecast" and (typical := np.median(np.abs(values[keep]))) > _LARGE_MEDIAN:
         notes.append(f"A typical forecast is {typical:.1%} a month. Check that it is not a year's.")
     reader.note_encoding(rows.labels)
     return table, [summary, *ledger.all_notes(), *notes]
@@ -115,7 +115,7 @@ def read_forecast_table(
 
 def _output_and_column(reader: TableReader, stated: _Options) -> tuple[str, Column]:
     """The output whose column the user named, or else the one that has a column of its name."""
-    named = {output: name for output in OUTPUTS if (name := getattr(stated, output)) is not None}
+    named = {output: name for output in _OUTPUTS if (name := getattr(stated, output)) is not None}
     if len(named) > 1:
         raise SettingsError(
             f"A strategy has one output, so set only one of {' and '.join(named)}. To score "
@@ -131,13 +131,13 @@ def _output_and_column(reader: TableReader, stated: _Options) -> tuple[str, Colu
             f"{problem} Name its columns time, asset and forecast, or give your own names in the "
             "options of those names."
         ) from None
-    found = named or {output: output for output in OUTPUTS if table.find(output)}
+    found = named or {output: output for output in _OUTPUTS if table.find(output)}
     if not found:
         raise DataError(
             f"{table.origin} has no column 'forecast', 'signal' or 'weight'. Give your column's "
-            f"name in the option forecast, signal or weight. {suggest(FORECAST, table.names)}"
+            f"name in the option forecast, signal or weight. {suggest('forecast', table.names)}"
         )
-    if len(found) > 1 and FORECAST not in found:
+    if len(found) > 1 and "forecast" not in found:
         raise DataError(
             f'{table.origin} has both a signal and weights. Choose one, with signal = "signal" '
             'or weight = "weight".'

@@ -56,13 +56,10 @@ def look_ahead_caveat(manifest: Manifest, strategies: Collection[str]) -> Iterat
 
 
 def _narrowing(tables: Tables, manifest: Manifest) -> Iterator[str]:
-    forecasting = [name for name, own in manifest.strategies.items() if own.output == FORECAST]
+    n_forecasting = sum(record.output == FORECAST for record in manifest.strategies.values())
     for row in tables["stock_scores"].itertuples():
-        if (
-            row.strategy in forecasting
-            and manifest.strategies[row.strategy].is_outside
-            and len(forecasting) > 1
-        ):
+        record = manifest.strategies[row.strategy]
+        if record.is_outside and record.output == FORECAST and n_forecasting > 1:
             universe = f"the common universe of {manifest.title_of(row.model, row.split)}"
             if row.n < row.n_without:
                 yield (

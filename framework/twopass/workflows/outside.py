@@ -14,11 +14,6 @@ def read_forecasts(
     assets: Sequence[str] | None = None,
     units: str | None = None,
     excess: bool = True,
-    time: str = "time",
-    asset: str = "asset",
-    forecast: str | None = None,
-    signal: str | None = None,
-    weight: str | None = None,
     **dialect: Any,
 ) -> OutsideForecasts:
     """Read the columns `time`, `asset` and `forecast` of a table in any format that import reads.
@@ -32,12 +27,8 @@ def read_forecasts(
             unless they are weights.
         units: "decimal" or "percent" a month. By default decimal, but for cells such as "1.5%".
         excess: Whether the forecasts are in excess of the risk-free rate.
-        time: Your own name for that column.
-        asset: Likewise.
-        forecast: Your own name for the column of forecasts.
-        signal: The column to read as a signal, in place of forecasts.
-        weight: The column to read as weights, in place of forecasts.
-        **dialect: The keys of `Dialect`, such as `date_format` or `decimal`.
+        **dialect: The keys of `Dialect`, such as `date_format` or `decimal`. Also `time`,
+            `asset`, and one of `forecast`, `signal` and `weight`, for your own names of columns.
 
     Returns:
         One decimal forecast, signal or weight for each asset and month that has one, with `time`
@@ -50,12 +41,5 @@ def read_forecasts(
     Examples:
         >>> read_forecasts("from_stata.dta", units="percent").rows  # doctest: +SKIP
     """
-    columns = {
-        "time": time,
-        "asset": asset,
-        "forecast": forecast,
-        "signal": signal,
-        "weight": weight,
-    }
-    rows, notes = read_forecast_table(file, assets, {"units": units} | columns | dialect)
+    rows, notes = read_forecast_table(file, assets, {"units": units} | dialect)
     return OutsideForecasts(rows=rows, excess=excess, notes=tuple(notes))

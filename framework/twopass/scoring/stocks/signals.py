@@ -1,6 +1,6 @@
 """The rank correlations by which signals are compared across models, splits and runs."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -30,32 +30,41 @@ def rank_correlations(periods: Periods, runner: Runner) -> pd.DataFrame:
 
     A signal is on its own stocks, and forecasts on the common universe of their model and split.
     """
-    rows = [
-        {"period": f"{first} to {last}", **row}
-        for (first, last), entries in periods.items()
+    universes = [
+        (period, entry, universe)
+        for period, entries in periods.items()
         if any(entry.cells.signals for entry in entries)
         for entry in entries
-        for row in _rows(entry, first, last, runner)
+        for universe in (entry.cells.strategies, *([name] for name in entry.cells.signals))
+        if universe
     ]
+    if not universes:
+        return pd.DataFrame(columns=_COLUMNS)
+    with runner.stage("Ranking", len(universes)):
+        handles = [runner.submit(_rows, *arguments, work=1) for arguments in universes]
+        rows = [row for handle in handles for row in runner.result(handle)]
     return pd.DataFrame(rows, columns=_COLUMNS)
 
 
-def _rows(entry: ComparedCells, first: str, last: str, runner: Runner) -> Iterator[dict[str, Any]]:
+def _rows(
+    period: tuple[str, str], entry: ComparedCells, universe: Sequence[str]
+) -> list[dict[str, Any]]:
+    """A row for each of some strategies that are ranked on the same stocks."""
     cells = entry.cells
-    months = cells.stored.months
-    batches = cells.stored.batches(range(months.index(first), months.index(last) + 1))
-    for universe in filter(None, [cells.strategies, *([name] for name in cells.signals)]):
-        with runner.stage("Ranking", len(batches)):
-            handles = [runner.submit(_measure, cells, rows, universe, work=1) for rows in batches]
-            figures = pd.DataFrame(np.vstack([runner.result(handle) for handle in handles]))
-        for column, name in enumerate(universe, 1):
-            yield {
-                **vars(entry.contender(name)),
-                "output": cells.others.get(name, FORECAST),
-                "n": int(figures[0].sum()),
-                "n_months": figures[column].count(),
-                "rank_correlation": figures[column].mean(),
-            }
+    first, last = map(cells.stored.months.index, period)
+    batches = cells.stored.batches(range(first, last + 1))
+    n, *correlations = np.vstack([_measure(cells, rows, universe) for rows in batches]).T
+    return [
+        {
+            "period": " to ".join(period),
+            **vars(entry.contender(name)),
+            "output": cells.others.get(name, FORECAST),
+            "n": int(n.sum()),
+            "n_months": np.count_nonzero(~np.isnan(monthly)),
+            "rank_correlation": pd.Series(monthly).mean(),
+        }
+        for name, monthly in zip(universe, correlations, strict=True)
+    ]
 
 
 def _measure(cells: ScoredCells, rows: slice, universe: Sequence[str]) -> np.ndarray:
