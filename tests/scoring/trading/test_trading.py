@@ -187,10 +187,12 @@ def test_compare_tests_the_rules_that_runs_share(panel, run):
 
 
 def test_the_figures_show_the_tables(run):
-    line = twopass.plots.net_returns(run, "deciles").lines[0]
+    line = twopass.plots.net_returns(run, trading="deciles").lines[0]
     net = rows_of(run, "trading_returns", strategy="first", trading="deciles")["net"]
     np.testing.assert_allclose(line.get_ydata(), 100 * net.cumsum())
-    assert twopass.plots.sharpe_by_cost(run, "within", varied="wealth").get_xscale() == "log"
+    assert (
+        twopass.plots.sharpe_by_cost(run, trading="within", varied="wealth").get_xscale() == "log"
+    )
     predicted = twopass.plots.predicted_risk(run).lines[0].get_xdata()
     np.testing.assert_allclose(
         predicted[:3], 100 * run.tables["risk_scores"]["predicted_volatility"][:3]

@@ -15,8 +15,8 @@ _PORTFOLIOS_SHOWN = 20
 
 def net_returns(
     run: Run,
-    trading: str | None = None,
     *,
+    trading: str | None = None,
     model: str | None = None,
     split: str | None = None,
     ax: Axes | None = None,
@@ -24,7 +24,7 @@ def net_returns(
     """Each strategy's returns after costs under one rule, added up over the months.
 
     Examples:
-        >>> ax = twopass.plots.net_returns(run, "optimal")  # doctest: +SKIP
+        >>> ax = twopass.plots.net_returns(run, trading="optimal")  # doctest: +SKIP
     """
     section = run._section(model, split)
     trading = _rule(section, trading)
@@ -38,8 +38,8 @@ def net_returns(
 
 def sharpe_by_cost(
     run: Run,
-    trading: str | None = None,
     *,
+    trading: str | None = None,
     varied: Literal["cost", "wealth"] = "cost",
     model: str | None = None,
     split: str | None = None,
@@ -48,7 +48,7 @@ def sharpe_by_cost(
     """The net Sharpe ratios of one rule's trades, against the level of costs or against wealth.
 
     Examples:
-        >>> ax = twopass.plots.sharpe_by_cost(run, "optimal", varied="wealth")  # doctest: +SKIP
+        >>> ax = twopass.plots.sharpe_by_cost(run, trading="optimal", varied="wealth")  # doctest: +SKIP
     """
     section = run._section(model, split)
     trading = _rule(section, trading)
