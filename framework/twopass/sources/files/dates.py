@@ -3,6 +3,7 @@
 import datetime
 import re
 from collections.abc import Iterable
+from contextlib import suppress
 from functools import lru_cache
 
 import numpy as np
@@ -35,12 +36,17 @@ _SHORT_YEAR = re.compile(r"(\d{1,2}[-/. ]\d{1,2}[-/. ]|\d{0,2}[- ]?[a-z]{3,9}[- 
 _SERIAL = r"\d{1,4}|\d{5}([.,]\d+)?"
 # SAS and Stata count days from 1960, and reach this count in 2030. For Excel it is 1970.
 _SURELY_EXCEL = 25569
+# The Republic of China counts its years from 1912. No other calendar's have three digits.
+_BEFORE_ROC = 1911
+_ROC = re.compile(r"(\d{1,3})[-/.年](\d{1,2})(?:[-/.月](\d{1,2})日?|月)?|(\d{2,3})(\d\d)(\d\d)")
+_SURELY_ROC = re.compile(r"[01]\d\d[-/.年]\d{1,2}[-/.月](\d{1,2}日?)?")
 _UNAMBIGUOUS_FORMS = [
     re.compile(form, re.ASCII)
     for form in (
         r"(?P<y>\d{4})(?P<m>\d\d)(?P<d>\d\d)?",
         r"(?P<y>\d{4})[-/.](?P<m>\d{1,2})[-/.](?P<d>\d{1,2})",
         r"(?P<y>\d{4})([-/:m]|-m|[.](?=\d\d))(?P<m>\d{1,2})",
+        r"(?P<y>\d{4})[年년] ?(?P<m>\d{1,2})[月월] ?((?P<d>\d{1,2})[日일])?",
         r"(?P<m>\d{1,2})[-/](?P<y>\d{4})",
         r"((?P<d>\d{1,2})[-/. ]{0,2})?(?P<m>[a-z]+)[-/., ]{0,2}(?P<y>\d{4})",
         r"(?P<m>[a-z]+)[.]? (?P<d>\d{1,2}),? (?P<y>\d{4})",
@@ -155,6 +161,8 @@ def parse_date(
     try:
         if date_format in (None, "excel"):
             date = _recognise(text, day_first, serials or date_format == "excel")
+        elif date_format == "roc":
+            date = _roc_date(text)
         else:
             date = _by_format(text, str(date_format))
     except (ValueError, KeyError, OverflowError, re.error):
@@ -164,13 +172,32 @@ def parse_date(
                 f"which is no date of the form {date_format!r}. To change the form",
                 "date_format",
             ) from None
-        raise BadCell(text, "which is not a date. If it is one", "date_format") from None
+        hint = ' (a year of the Republic of China is "roc")' if _ROC.fullmatch(text) else ""
+        raise BadCell(text, f"which is not a date. If it is one{hint}", "date_format") from None
     if not limits.FIRST_YEAR <= date.year <= limits.LAST_YEAR:
         raise BadCell(
             text,
             f"whose year, {date.year}, is outside {limits.FIRST_YEAR} to {limits.LAST_YEAR}",
         )
     return (date - EPOCH).days
+
+
+def looks_like_date(text: str, date_format: str | None = None) -> bool:
+    """Return whether a cell is a date, in either order of day and month, and no mere number."""
+    if date_format not in (None, "excel"):
+        with suppress(BadCell):
+            parse_date(text, date_format=date_format)
+            return True
+    tidy = _tidy(text)
+    if re.fullmatch(r"[-+]?\d*[.,]?\d*", tidy) and not re.fullmatch(r"\d{8}|\d{6}", tidy):
+        return False
+    if _EITHER_ORDER.fullmatch(tidy) or _SHORT_YEAR.fullmatch(tidy):
+        return True
+    try:
+        parse_date(text)
+    except BadCell:
+        return False
+    return True
 
 
 def _by_format(text: str, date_format: str) -> datetime.date:
@@ -181,6 +208,14 @@ def _by_format(text: str, date_format: str) -> datetime.date:
     if "%y" in date_format and date.year > datetime.date.today().year:
         return date.replace(year=date.year - 100)
     return date
+
+
+def _roc_date(text: str) -> datetime.date:
+    """Parse a date such as 110/01/04 or 1100104, whose year is that of the Republic of China."""
+    if not (found := _ROC.fullmatch(_tidy(text))):
+        raise ValueError(text)
+    year, month, day, *_ = [*(int(part) for part in found.groups() if part), 1]
+    return datetime.date(_BEFORE_ROC + year, month, day)
 
 
 def _recognise(cell: str, day_first: bool | None, serials: bool) -> datetime.date:
@@ -206,6 +241,8 @@ def _recognise(cell: str, day_first: bool | None, serials: bool) -> datetime.dat
         if day_first or (day_first is None and first > 12):
             return datetime.date(year, month=second, day=first)
         return datetime.date(year, month=first, day=second)
+    if _SURELY_ROC.fullmatch(text):
+        return _roc_date(text)
     if found := re.fullmatch(_SERIAL, text):
         if serials:
             return _EXCEL_EPOCH + datetime.timedelta(int(found[0][:5]))
@@ -215,6 +252,9 @@ def _recognise(cell: str, day_first: bool | None, serials: bool) -> datetime.dat
         )
         raise BadCell(cell, problem, "date_format")
     if _SHORT_YEAR.fullmatch(text):
-        problem = 'whose year has two digits. To give its form, such as "%m/%d/%y" or "%b-%y"'
+        problem = (
+            'whose year has two digits. To give its form, such as "%m/%d/%y", "%b-%y" or, for '
+            'years of the Republic of China, "roc"'
+        )
         raise BadCell(cell, problem, "date_format")
     raise ValueError(text)

@@ -13,6 +13,7 @@ import pyarrow.csv
 from twopass.errors import DataError
 from twopass.sources import limits
 from twopass.sources.files.header import ROWS_ABOVE_HEADER, find_header, no_header
+from twopass.sources.files.label_rows import MOST_ROWS, count_credit_rows
 from twopass.sources.files.names import fold
 from twopass.sources.files.stacked import LINES_OF_A_STACK, find_stacked
 from twopass.sources.files.table import SourceTable, SurplusRows
@@ -121,13 +122,33 @@ class DelimitedTable(SourceTable):
                 read_line(text, self.file)
             characters = 0
             self.surplus = SurplusRows()
-            while chunk := self._next_chunk(text):
+            following = self._next_chunk(text)
+            while chunk := following:
                 characters += len(chunk)
                 self.file.check_size(characters, streamed=True)
+                following = self._next_chunk(text)
                 # Old DOS programs end a file with Ctrl-Z.
-                if chunk := chunk.rstrip("\x1a"):
+                chunk = chunk.rstrip("\x1a")
+                if self.may_have_credits and not following:
+                    chunk = self._without_credits(chunk)
+                if chunk:
                     table = self._parse(chunk, convert)
                     yield [table[str(position)].combine_chunks() for position in positions]
+
+    def _without_credits(self, chunk: str) -> str:
+        """Return the last chunk without the lines of words under its table, and record those."""
+        if _ONLY_NUMBERS.fullmatch(chunk, chunk.rfind("\n", 0, -1) + 1) and chunk[-2:] != "\n\n":
+            return chunk
+        lines = chunk.rstrip().rsplit("\n", MOST_ROWS + 1)
+        # The line above the first may be the rest of the chunk.
+        rows = [[], *(split_line(line, self._delimiter) for line in lines[1:])]
+        count = count_credit_rows(rows, lambda cell: chunk.count(f"\n{cell}") > 1)
+        kept = lines[: len(lines) - count]
+        # An odd number of quotes means that these lines end a cell of several lines.
+        if not count or "".join(lines[-count:]).count('"') % 2:
+            return chunk
+        self.credits = [", ".join(filter(None, row)) for row in rows[-count:] if any(row)]
+        return "\n".join([*kept, ""])
 
     def _next_chunk(self, text: TextIO) -> str:
         """Read some whole lines, and never stop inside a quoted cell."""

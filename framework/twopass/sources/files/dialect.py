@@ -33,7 +33,8 @@ class Dialect(Settings):
         sheet: Which sheet of a workbook to read.
         encoding: The code page of text, such as "cp1250".
         decimal: The decimal mark, "." or ",".
-        date_format: A `strptime` format such as "%d/%m/%Y", or "excel" for serial numbers.
+        date_format: A `strptime` format such as "%d/%m/%Y", "excel" for serial numbers, or "roc"
+            for years of the Republic of China.
         time_zone: The market's time zone, such as "Asia/Tokyo", for times written in another.
         missing: More words or numbers that stand for a missing value.
         duplicates: "refuse" two different rows for one asset and month, or keep the "first" or

@@ -3,7 +3,6 @@
 import datetime
 import re
 from collections.abc import Hashable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
 from itertools import chain
 from typing import Any
 
@@ -31,20 +30,22 @@ from twopass.sources.files.label_rows import count_label_rows
 from twopass.sources.files.names import fold, identifier
 from twopass.sources.files.numbers import (
     MISSING_WORDS,
-    SPREADSHEET_ERROR,
     BadCell,
     count_errors,
     decimal_evidence,
+    is_blank,
     is_compound,
     is_mostly_numbers,
     is_mostly_words,
     is_text,
+    parse_leniently,
     parse_numbers,
     plain_cells,
     proves_point,
+    without_multiples,
 )
 from twopass.sources.files.table import SourceTable
-from twopass.sources.files.time_zones import ambiguous_utc_time, in_zone
+from twopass.sources.files.time_zones import ambiguous_utc_time, from_epoch, in_zone
 
 # SAS's B and E: from the beginning, and to the end.
 _OPEN_ENDS = ("", "b", ".b", "e", ".e", ".", "na", "nat", "null")
@@ -72,6 +73,7 @@ class FieldReader:
         # The day of each text that has been parsed.
         self._days: dict[str, int] = {}
         self._date_columns: list[str] = []
+        self._rows_above = 0  # the rows of data before the present batch
         self._columns_with_numbers: set[str] = set()
         self._first_words: dict[str, BadCell] = {}  # of the columns that began as text
 
@@ -82,8 +84,13 @@ class FieldReader:
         filters = [Flag(name, tuple(map(str, texts))) for name, texts in (where or {}).items()]
         positions = self.table.positions([spec.column for spec in (*fields.values(), *filters)])
         self._date_columns = [spec.column for spec in fields.values() if isinstance(spec, Date)]
+        self.table.may_have_credits = any(
+            isinstance(spec, Date) and not spec.optional for spec in fields.values()
+        )
         for columns in self._cells(fields, positions):
             self.ledger.read += len(columns[0])
+            rows = self._rows_above + 1 + np.arange(len(columns[0]))
+            self._rows_above += len(rows)
             keep = _has_content(columns)
             self.ledger.drop("empty", (~keep).sum())
             for flag, cells in zip(filters, columns[len(fields) :], strict=True):
@@ -95,11 +102,21 @@ class FieldReader:
                 continue
             if not keep.all():
                 columns = [cells.filter(keep) for cells in columns]
+                rows = rows[keep]
             batch: dict[Hashable, np.ndarray] = {}
             for (name, spec), cells in zip(fields.items(), columns, strict=False):
-                with self._explaining_bad_cells(spec.column):
+                try:
                     batch[name] = self._convert(spec, cells)
+                except BadCell as bad:
+                    place = _place(bad, cells, columns[0], rows)
+                    raise self._refusal(spec.column, bad, place) from None
             yield batch
+        for line in self.table.credits:
+            self.ledger.tally(
+                "Lines of text under the table, left out",
+                1,
+                f"{line[:80]!r} in {self.table.origin}",
+            )
         surplus = self.table.surplus
         self.ledger.tally(
             "Rows with empty cells beyond the last column, which are ignored",
@@ -126,28 +143,34 @@ class FieldReader:
                 "Rows of labels or units, left out", count, f"{shown!r} in {self.table.origin}"
             )
             first = [cells[count:] for cells in first]
+            self._rows_above = count
         self._settle_mark([specs[i].column for i in numbers], [first[i] for i in numbers])
         yield first
         del first  # Free the first batch before the next is read.
         yield from batches
 
-    @contextmanager
-    def _explaining_bad_cells(self, column: str) -> Iterator[None]:
+    def _refusal(self, column: str, bad: BadCell, place: str = "") -> DataError:
         """Turn a `BadCell` into a message that names the table, the column and the remedy."""
-        try:
-            yield
-        except BadCell as bad:
-            cell = "an empty cell" if bad.cell == "" else repr(bad.cell)[:80]
-            fix = f", set {self.key}{bad.key}." if bad.key else "."
-            raise DataError(
-                f"{self.table.origin}: the column {column!r} holds {cell}, {bad.problem}{fix}"
-            ) from None
+        cell = "an empty cell" if bad.cell == "" else repr(bad.cell)[:80]
+        fix = f", set {self.key}{bad.key}." if bad.key else "."
+        return DataError(
+            f"{self.table.origin}: the column {column!r} holds {cell}, {bad.problem}{fix}{place}"
+        )
 
     def _convert(self, spec: Field, cells: pa.Array) -> np.ndarray:
         if isinstance(spec, Number):
             if spec.may_be_text:
                 return self._numbers_unless_text(spec, cells)
-            return self._numbers(spec, cells)
+            try:
+                return self._numbers(spec, cells)
+            except BadCell:
+                if spec.is_lenient:
+                    return self._numbers_among_text(spec, cells)
+                if spec.is_count and is_text(cells):
+                    bare, multiples = without_multiples(cells)
+                    # Rounding undoes the error of a product such as 1.1 * 1000.
+                    return np.round(self._numbers(spec, bare) * multiples, 4)
+                raise
         if isinstance(spec, Flag):
             return _flags(cells, spec.texts)
         if isinstance(spec, Date):
@@ -166,8 +189,7 @@ class FieldReader:
 
     def _category_code(self, spec: Category, text: str) -> float:
         text = _ZERO_DECIMALS.sub("", text)
-        words = (*MISSING_WORDS, *(fold(_as_text(code)) for code in self.source.missing))
-        if fold(text) in words or re.match(SPREADSHEET_ERROR, fold(text)):
+        if is_blank(text) or fold(text) in (fold(_as_text(code)) for code in self.source.missing):
             return np.nan
         return float(spec.codes.setdefault(identifier(text), len(spec.codes)))
 
@@ -187,6 +209,19 @@ class FieldReader:
             return np.full(len(cells), np.nan)
         if not np.isnan(values).all():
             self._columns_with_numbers.add(spec.column)
+        return values
+
+    def _numbers_among_text(self, spec: Number, cells: pa.Array) -> np.ndarray:
+        """Read a column that is not worth the loss of its table, and count its cells of text."""
+        values, is_unread = parse_leniently(
+            cells, mark=self._mark, missing=self.source.missing, ratios=spec.is_ratio
+        )
+        example = _as_text(cells[int(is_unread.argmax())].as_py())[:40]
+        self.ledger.tally(
+            "Check the cells that are not numbers, and are read as missing",
+            is_unread.sum(),
+            f"{example!r} in the column {spec.column} of {self.table.origin}",
+        )
         return values
 
     def _numbers(self, spec: Number, cells: pa.Array) -> np.ndarray:
@@ -235,11 +270,12 @@ class FieldReader:
                         first_ambiguous.setdefault(name, ambiguous)
         if first_ambiguous:
             name, cell = next(iter(first_ambiguous.items()))
-            with self._explaining_bad_cells(name):
-                problem = 'and no number shows whether the decimal mark is "." or ",". To choose'
-                raise BadCell(cell, problem, "decimal")
+            problem = 'and no number shows whether the decimal mark is "." or ",". To choose'
+            raise self._refusal(name, BadCell(cell, problem, "decimal"))
 
     def _dates(self, spec: Date, cells: pa.Array) -> np.ndarray:
+        if self.source.date_format is None:
+            cells = from_epoch(cells)
         if self.source.time_zone:
             cells = in_zone(cells, self.source.time_zone)
         elif example := ambiguous_utc_time(cells):
@@ -261,6 +297,8 @@ class FieldReader:
         self._learn_dates(new)
         for text in new:
             if spec.optional and (fold(text) in _OPEN_ENDS or "9999" in text):
+                continue
+            if spec.has_gaps and is_blank(text):
                 continue
             if not text:
                 raise BadCell(text, "in a row that has other values")
@@ -294,6 +332,16 @@ class FieldReader:
             day_first=self._day_first,
             serials=bool(self._serials),
         )
+
+
+def _place(bad: BadCell, cells: pa.Array, first_field: pa.Array, rows: np.ndarray) -> str:
+    """Return a sentence on the row in which a bad cell first stands, or "" if it is not found."""
+    texts, codes = _distinct(cells)
+    found = np.flatnonzero(np.array([text == str(bad.cell).strip() for text in texts])[codes])
+    if not found.size:
+        return ""
+    beside = "" if cells is first_field else _distinct(first_field[found[0] : found[0] + 1])[0][0]
+    return f" It is in row {rows[found[0]]:,} of the data{f', at {beside[:40]}' if beside else ''}."
 
 
 def _has_content(columns: list[pa.Array]) -> np.ndarray:

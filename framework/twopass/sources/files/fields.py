@@ -21,7 +21,9 @@ class Number:
 
     If `units` is "percent", the values become decimals. With `letters`, a single letter marks a
     missing value, as do the numbers in `missing`. If it `may_be_text` and proves to be, all its
-    values are missing, and the ledger names it.
+    values are missing, and the ledger names it. If it `is_count`, a cell may end in K, M or B. If
+    it `is_lenient`, a cell of text is missing, and the ledger counts it; one that `is_ratio` may
+    then be written as 3:2.
     """
 
     column: str
@@ -29,6 +31,9 @@ class Number:
     letters: bool = False
     missing: tuple[float, ...] = ()
     may_be_text: bool = False
+    is_count: bool = False
+    is_lenient: bool = False
+    is_ratio: bool = False
 
 
 @dataclass(frozen=True)
@@ -52,10 +57,14 @@ class Category:
 
 @dataclass(frozen=True)
 class Date:
-    """A column to read as days since 1970. If `optional`, an empty or open end is `NO_DATE`."""
+    """A column to read as days since 1970. If `optional`, an empty or open end is `NO_DATE`.
+
+    If it `has_gaps`, as beside a longer column of dates, a missing cell is `NO_DATE`.
+    """
 
     column: str
     optional: bool = False
+    has_gaps: bool = False
 
 
 @dataclass(frozen=True)

@@ -15,6 +15,7 @@ import pyarrow.parquet
 from twopass.errors import DataError, suggest
 from twopass.sources.files.delimited import DelimitedTable
 from twopass.sources.files.header import ROWS_ABOVE_HEADER, find_header, no_header
+from twopass.sources.files.label_rows import MOST_ROWS, count_credit_rows
 from twopass.sources.files.names import matches
 from twopass.sources.files.sas_transport import TransportFile
 from twopass.sources.files.stacked import find_stacked, stacked_from_names
@@ -56,8 +57,16 @@ class CellTable(SourceTable):
         self._rows = rows
 
     def batches(self, positions: Sequence[int]) -> Iterator[list[pa.Array]]:
+        rows = self._rows
+        if self.may_have_credits:
+            count = count_credit_rows(
+                rows[-MOST_ROWS - 1 :], lambda cell: sum(cell in row[:1] for row in self._rows) > 1
+            )
+            end = len(rows) - count
+            self.credits = [", ".join(filter(None, row)) for row in rows[end:] if any(row)]
+            rows = rows[:end]
         yield [
-            pa.array([(row[i] or None) if i < len(row) else None for row in self._rows], "string")
+            pa.array([(row[i] or None) if i < len(row) else None for row in rows], "string")
             for i in positions
         ]
 

@@ -4,6 +4,7 @@ from collections.abc import Iterable, Sequence
 
 from twopass.errors import DataError, suggest
 from twopass.sources.files.names import fold
+from twopass.sources.files.unpack import File
 
 ROWS_ABOVE_HEADER = 100
 
@@ -29,9 +30,23 @@ def _is_header(cells: Sequence[str], header_names: Sequence[str]) -> bool:
     return len(named) > 1 and any(fold(header_name) in named for header_name in header_names)
 
 
+class NoHeaderError(DataError):
+    """The error for a file in which no row has any of the expected names."""
+
+
+def encoding_advice(file: File) -> str:
+    """Return a sentence on the key `encoding` if the file's had to be assumed, or else ""."""
+    if not file.has_assumed_encoding():
+        return ""
+    return (
+        f" The file is not UTF-8, and was read as Windows-1252. If its names are garbled, set "
+        f'{file.key}encoding, such as "gbk", "big5", "cp932", "cp949" or "cp1251".'
+    )
+
+
 def no_header(
-    origin: object, header_names: Sequence[str], rows: Iterable[Sequence[str]]
-) -> DataError:
+    file: File, header_names: Sequence[str], rows: Iterable[Sequence[str]]
+) -> NoHeaderError:
     """Return the error for a file without the expected header.
 
     It suggests names from the row that has the most words, which is likeliest to be the header.
@@ -42,6 +57,7 @@ def no_header(
     )
     names: list[str] = max(worded, key=len, default=[])
     wanted = " or ".join(map(repr, header_names[:2]))
-    return DataError(
-        f"{origin} has no header row with the column {wanted}. {suggest(header_names[0], names)}"
+    return NoHeaderError(
+        f"{file} has no header row with the column {wanted}. {suggest(header_names[0], names)}"
+        + encoding_advice(file)
     )

@@ -1,14 +1,15 @@
-"""Rows of labels, codes or units between a header and its data."""
+"""Rows that hold no data: labels or units under a header, and lines of credit under a table."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import pyarrow as pa
 
 from twopass.sources.files.names import fold
 from twopass.sources.files.numbers import MISSING_WORDS, is_text
 
-_MOST_ROWS = 10
+MOST_ROWS = 10
+_WORD = re.compile(r"[^\W\d_]{2,}")
 _NUMBER = re.compile(r"[-+(\u2212$€£ ]*[.,]?\d[\d.,' ]*([eE][-+]?\d+)?[-)%€ ]*")
 
 
@@ -21,7 +22,7 @@ def count_label_rows(dates: pa.Array, numbers: Sequence[pa.Array]) -> int:
     if not is_text(dates):
         return 0
     count = 0
-    for row in range(min(_MOST_ROWS, len(dates) - 1)):
+    for row in range(min(MOST_ROWS, len(dates) - 1)):
         date = fold(dates[row].as_py() or "")
         if any(map(str.isdigit, date)):
             break
@@ -32,3 +33,26 @@ def count_label_rows(dates: pa.Array, numbers: Sequence[pa.Array]) -> int:
         if date not in MISSING_WORDS or cells:
             count = row + 1
     return count
+
+
+def count_credit_rows(
+    last_rows: Sequence[Sequence[str]], starts_a_row: Callable[[str], bool]
+) -> int:
+    """Count the rows at a table's end that are empty or hold mere words, such as its source.
+
+    A row is not counted if `starts_a_row` finds its first cell above, since it may be cut short.
+    """
+    count = 0
+    for number, row in enumerate(reversed(last_rows[1:]), 1):
+        if cells := [cell for cell in row if cell]:
+            if not _WORD.search(cells[0]) or any(map(_is_value, cells)) or starts_a_row(cells[0]):
+                break
+            count = number
+    return count
+
+
+def _is_value(cell: str) -> bool:
+    """Return whether a cell could be a number or a date, but for a year within a sentence."""
+    if re.fullmatch(r"(19|20)\d\d[.]?", cell) or not any(map(str.isdigit, cell)):
+        return False
+    return len(_WORD.findall(cell)) < 2 and not re.match(r"[^\W\d_]{2,} ?[:\uff1a]|©", cell)

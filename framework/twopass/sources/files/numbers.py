@@ -8,9 +8,17 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from twopass.sources.files.names import fold
+
 MISSING_WORDS = ("", ".", "na", "n/a", "#n/a", "#na", "<na>", "nan", "null", "none")
-# In lower case: #DIV/0!, #NAME? and their translations, Bloomberg's #N/A N/A, and LibreOffice's.
-SPREADSHEET_ERROR = r"^(#[^#]{2,20}[!?]|#n/?[vdb]|#n/a( .*)?|#getting_data|err:5[0-9][0-9])$"
+# In lower case: #DIV/0!, #NAME? and their translations, and what Bloomberg, LibreOffice and
+# Datastream write for a failure.
+SPREADSHEET_ERROR = (
+    r"^(#[^#]{2,20}[!?]|#n/?[vdb]|#n/a( .*)?|#getting_data|err:5[0-9][0-9]|#error|[$]{2}er.*)$"
+)
+_MULTIPLES = {"k": 1e3, "m": 1e6, "b": 1e9, "t": 1e12, "万": 1e4, "亿": 1e8}
+_ABBREVIATED = f"(?i)^(.*[0-9]) ?[{''.join(_MULTIPLES)}]$"
+_RATIO = re.compile(r"(\d*[.]?\d+) ?(?::|/|-? ?for ?-?) ?(\d*[.]?\d*[1-9]\d*)")
 _SURELY_POINT = re.compile(r"-?[0-9]+[.]([0-9]{1,2}|[0-9]{4,})")
 _GROUPING = "[ '\u00a0\u202f\u2009\u2019]"
 
@@ -64,6 +72,12 @@ def is_compound(cells: pa.Array) -> bool:
     return pa.types.is_nested(cells.type) or isinstance(cells.type, pa.BaseExtensionType)
 
 
+def is_blank(text: str) -> bool:
+    """Return whether a cell is empty, or holds a mark of a missing value or of an error."""
+    text = fold(text)
+    return text in MISSING_WORDS or bool(re.match(SPREADSHEET_ERROR, text))
+
+
 def count_errors(cells: pa.Array) -> int:
     """Count the cells that hold a spreadsheet's error, such as #DIV/0!."""
     return int(_is_error(pc.utf8_trim_whitespace(cells)).true_count) if is_text(cells) else 0
@@ -72,6 +86,7 @@ def count_errors(cells: pa.Array) -> int:
 def _is_error(cells: pa.Array) -> pa.Array:
     # Few files have any, and the plain search is ten times as fast as the pattern.
     marked = pc.or_(pc.starts_with(cells, "#"), pc.starts_with(cells, "Err:"))
+    marked = pc.or_(marked, pc.starts_with(cells, "$$"))
     if not marked.true_count:
         return marked
     return pc.match_substring_regex(cells, SPREADSHEET_ERROR, ignore_case=True)
@@ -155,6 +170,43 @@ def parse_numbers(
     return ParsedNumbers(values, has_percent_sign)
 
 
+def without_multiples(cells: pa.Array) -> tuple[pa.Array, np.ndarray]:
+    """Take the K, M or B off counts such as 1.2M, and return what each is to be multiplied by.
+
+    A dash, which stands for no count, becomes an empty cell.
+    """
+    cells = pc.utf8_trim_whitespace(cells)
+    cells = pc.if_else(pc.match_substring_regex(cells, "^[-\u2013\u2014]+$"), None, cells)
+    is_abbreviated = pc.match_substring_regex(cells, _ABBREVIATED)
+    letters = pc.if_else(is_abbreviated, pc.utf8_lower(pc.utf8_slice_codeunits(cells, -1)), None)
+    multiples = pa.array(_MULTIPLES.values()).take(pc.index_in(letters, pa.array(list(_MULTIPLES))))
+    return pc.replace_substring_regex(cells, _ABBREVIATED, r"\1"), _to_numpy(multiples.fill_null(1))
+
+
+def parse_leniently(
+    cells: pa.Array, *, mark: str, missing: Sequence[str | float], ratios: bool
+) -> tuple[np.ndarray, np.ndarray]:
+    """Read the cells that are numbers, and return a mask of the others, which become missing.
+
+    With `ratios`, 3:2, 3/2 and 3-for-2 are numbers too.
+    """
+    if not is_text(cells):
+        return np.full(len(cells), np.nan), cells.is_valid().to_numpy(zero_copy_only=False)
+    cells = pc.utf8_trim_whitespace(cells)
+    is_number = pc.match_substring_regex(_bare(cells), _pattern(mark)).fill_null(False)
+    is_number = pc.and_(is_number, pc.invert(pc.match_substring(cells, "%")).fill_null(False))
+    values = parse_numbers(pc.if_else(is_number, cells, None), mark=mark, missing=missing).values
+    is_unread = np.zeros(len(cells), bool)
+    words = {*MISSING_WORDS, *(str(word).strip().lower() for word in missing)}
+    for row in np.flatnonzero(~is_number.to_numpy(zero_copy_only=False)):
+        text = (cells[row].as_py() or "").lower()
+        if ratios and (ratio := _RATIO.fullmatch(text)):
+            values[row] = float(ratio[1]) / float(ratio[2])
+        else:
+            is_unread[row] = text not in words
+    return values, is_unread
+
+
 def _to_numpy(numbers: pa.Array) -> np.ndarray:
     return numbers.to_numpy(zero_copy_only=False, writable=True)
 
@@ -196,6 +248,10 @@ def _parse_text(cells: pa.Array, mark: str, words: list[str], letters: bool) -> 
         if decimal_evidence(pa.array([cell])).mark:
             problem = f"but the file's decimal mark is taken to be {mark!r}. If that is wrong"
             raise BadCell(cell, problem, "decimal")
+        if re.match(_ABBREVIATED, cell):
+            raise BadCell(
+                cell, "which is not a number. Only volumes of prices may end in K, M or B"
+            )
         raise BadCell(cell, "which is not a number. If it marks a missing value", "missing")
     bare = pc.replace_substring_regex(bare, f"{_GROUPING}|[{_thousands_separator(mark)}]", "")
     has_percent_sign = pc.match_substring(cells, "%").fill_null(False)

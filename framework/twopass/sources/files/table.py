@@ -9,10 +9,12 @@ import pyarrow as pa
 
 from twopass.errors import DataError, suggest
 from twopass.sources.files.names import fold, matches
+from twopass.sources.files.numbers import is_blank
 from twopass.sources.files.stacked import StackedHeader
 from twopass.sources.wording import first_few
 
 BATCH_ROWS = 100_000
+_FIRST_CELLS = 20
 
 
 @dataclass(frozen=True)
@@ -34,6 +36,8 @@ class SourceTable(ABC):
             and SAS, which count from 1960.
         stacked: The header, if it has a row of fields and a row of tickers.
         surplus: The rows with too many cells, in the latest pass over the table.
+        may_have_credits: Whether last rows of mere words are no data, as in a table with dates.
+        credits: The text of those rows, in the latest pass over the table.
     """
 
     origin: str
@@ -42,6 +46,8 @@ class SourceTable(ABC):
     has_excel_dates = False
     stacked: StackedHeader | None = None
     surplus = SurplusRows()
+    may_have_credits = False
+    credits: Sequence[str] = ()
 
     @abstractmethod
     def batches(self, positions: Sequence[int]) -> Iterator[list[pa.Array]]:
@@ -53,6 +59,25 @@ class SourceTable(ABC):
             if found := matches(spelling, self.names):
                 return found[0]
         return None
+
+    def name_at(self, position: int) -> str:
+        """Return a name that finds this column, even if its own is missing or repeated."""
+        name = self.names[position]
+        if name and len(self._positions_by_folded_name[fold(name)]) == 1:
+            return name
+        if name and self.names.count(name) == 1:
+            return name
+        alias = f"{name or 'unnamed'} (column {position + 1})"
+        self._positions_by_folded_name[fold(alias)] = [position]
+        return alias
+
+    def first_cells(self, positions: Sequence[int]) -> list[list[str]]:
+        """Return as text the first few cells that each of these columns has filled."""
+        batch = next(self.batches(positions), None) or [pa.nulls(0)] * len(positions)
+        firsts = (cells.drop_null()[:_FIRST_CELLS].to_pylist() for cells in batch)
+        return [
+            [str(cell).strip() for cell in cells if not is_blank(str(cell))] for cells in firsts
+        ]
 
     def positions(self, names: Sequence[str]) -> list[int]:
         """Return where the columns are. The error names every one that is missing."""

@@ -1,6 +1,7 @@
 """Times of day, which are set aside so that each row keeps its market's own date."""
 
 import calendar
+import re
 
 import pandas as pd
 import pyarrow as pa
@@ -14,6 +15,32 @@ _UTC = _STAMP + r"(Z|UTC|[-+]00(:?00)?)\s*$"
 # Midnight in a market east of Greenwich falls at this hour of UTC's day before, or later.
 _EARLIEST_MIDNIGHT = 10
 _FEWEST_TIMES = 3
+_LONG_COUNT = re.compile(r"\s*-?\d{9,19}([.]\d+)?\s*")
+_DATE_AND_HOUR = r"^(19|20)\d\d(0[1-9]|1[0-2])[0-3]\d([0-5]\d){1,3}$"
+# The seconds from 1970 to 1973 and to 2096. No count lies between them in two of the units.
+_EPOCH_SECONDS = (1e8, 4e9)
+
+
+def from_epoch(cells: pa.Array) -> pa.Array:
+    """Return counts of seconds since 1970, or of their fractions, as times in UTC.
+
+    Any other cells are returned as they are.
+    """
+    if not len(cells) or not any(_LONG_COUNT.fullmatch(str(cells[i].as_py())) for i in (0, -1)):
+        return cells
+    try:
+        texts = pc.utf8_trim_whitespace(cells.cast(pa.string()))
+        counts = texts.cast(pa.float64())
+    except pa.ArrowInvalid:
+        return cells
+    if not pc.match_substring_regex(texts, _DATE_AND_HOUR).false_count:
+        return cells
+    largest = pc.max(pc.abs(counts)).as_py()
+    for per_second in (1, 1e3, 1e6, 1e9):
+        if _EPOCH_SECONDS[0] <= largest / per_second < _EPOCH_SECONDS[1]:
+            milliseconds = pc.round(pc.multiply(counts, 1e3 / per_second))
+            return milliseconds.cast(pa.int64()).cast(pa.timestamp("ms", "UTC"))
+    return cells
 
 
 def in_zone(cells: pa.Array, zone: str) -> pa.Array:
