@@ -129,6 +129,9 @@ def _source_lines(name: str, source: dict[str, Any]) -> Iterator[str]:
     yield f"Source {name}: {source['origin']}{span}"
     if "files" in source:
         yield from _file_lines(source["files"])
+    for role, names in source.get("columns", {}).items():
+        what = "Columns passed over" if role == "passed over" else f"Read as {role}"
+        yield f"  {what}: {_names(names)}"
     yield _count(source["rows_read"], "rows read")
     yield from (_count(n, f"dropped: {rule}") for rule, n in source["dropped"].items())
     if source["dropped"]:

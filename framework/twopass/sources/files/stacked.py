@@ -1,14 +1,17 @@
-"""Headers of two rows, one of fields and one of tickers, as yfinance and pandas write them."""
+"""Headers of two rows, one of fields and one of tickers, as yfinance and Bloomberg write them."""
 
 import re
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import NamedTuple
 
+from twopass.sources.files.column_roles import names_dates, role_of
 from twopass.sources.files.names import fold
+from twopass.sources.files.numbers import is_blank
 
 LINES_OF_A_STACK = 12
-_FIELDS = {"open", "high", "low", "close", "adj close", "volume"}
 _TICKER_ROWS = {"ticker", "tickers", "symbol", "symbols"}
 _PAIR = re.compile(r"""\((['"])(?P<upper>.*)\1, (['"])(?P<lower>.*)\3\)""")
 
@@ -57,10 +60,14 @@ def find_stacked(rows: Sequence[Sequence[str]]) -> FoundStack | None:
         lower = rows[filled[i + 1]]
         has_date_row = i + 2 < len(filled) and _only_names_the_dates(rows[filled[i + 2]])
         last = i + 2 if has_date_row else i + 1
-        if last + 1 < len(filled) and not _has_digit(rows[filled[last + 1]][0]):
-            continue  # The row below is no row of data.
-        if header := _as_stacked(upper, lower, has_date_row):
+        below = rows[filled[last + 1]] if last + 1 < len(filled) else ["0"]
+        if _has_digit(below[0]) and (header := _as_stacked(upper, lower, has_date_row)):
             return FoundStack(header, filled[last])
+        if not has_date_row and any(cell[:1].isdigit() for cell in below):
+            # A row that describes the fields may stand between them and the tickers.
+            for above in reversed(filled[max(i - 1, 0) : i + 1]):
+                if header := _under_tickers(rows[above], lower):
+                    return FoundStack(header, filled[last])
     return None
 
 
@@ -77,6 +84,60 @@ def stacked_from_names(names: Sequence[str]) -> StackedHeader | None:
             if tickers[i]:
                 fields[i], tickers[i] = tickers[i], fields[i]
     return StackedHeader(fields, tickers)
+
+
+def stacked_from_pairs(names: Sequence[str], date: int) -> StackedHeader | None:
+    """Return the header that names such as "A.Close" or "A(RI)" make, if tickers have several."""
+    fields = [""] * len(names)
+    tickers = [""] * len(names)
+    for i, name in enumerate(names):
+        if i != date and name and not is_blank(name):
+            if role_of(name):
+                return None
+            tickers[i], fields[i] = _ticker_and_field(name)
+    tickers_of = Counter(filter(None, fields))
+    is_regular = all(count > 1 for count in tickers_of.values())
+    has_several = len(tickers_of) > 1 and len({*tickers} - {""}) <= tickers_of.total() / 2
+    return StackedHeader(fields, tickers) if is_regular and has_several else None
+
+
+def _ticker_and_field(name: str) -> tuple[str, str]:
+    """Split a column's name. A ticker alone stands for its price."""
+    gaps = list(re.finditer(r"[\s._:|-]+", name))
+    for gap in gaps:
+        if role_of(name[gap.end() :]):
+            return name[: gap.start()], name[gap.end() :]
+    for gap in reversed(gaps):
+        if role_of(name[: gap.start()]):
+            return name[gap.end() :], name[: gap.start()]
+    found = re.fullmatch(r"(.+?) ?\((.+)\)", name) or re.fullmatch(r"(.+) - (.+)", name)
+    return (found[1], found[2]) if found else (name, "Price")
+
+
+def _under_tickers(upper: Sequence[str], lower: Sequence[str]) -> StackedHeader | None:
+    """Return the header in which each ticker stands once above its fields, or None.
+
+    Each ticker's block may begin with dates of its own, which the ticker may stand above.
+    """
+    if not (names_dates(lower[0]) or _count_fields(lower[1:])) or _has_digit(lower[0]):
+        return None
+    fields = ["", *("" if names_dates(cell) else cell for cell in lower[1:])]
+    upper = [*upper, *[""] * (len(fields) - len(upper))]
+    starts = [i for i, (cell, after) in enumerate(pairwise(fields)) if after and not cell]
+    tickers = [""] * len(fields)
+    for start, stop in pairwise([*starts, len(fields)]):
+        ticker = next(filter(None, upper[start:stop]), "")
+        for i in range(start, stop):
+            ticker = upper[i] or ticker
+            tickers[i] = ticker if fields[i] else ""
+    pairs = [(ticker, field) for ticker, field in zip(tickers, fields, strict=True) if field]
+    n_tickers = len({ticker for ticker, _ in pairs})
+    fields_repeat = len({field for _, field in pairs}) < len(set(pairs))
+    # Otherwise the lower row only labels the columns of an ordinary header.
+    is_needed = n_tickers < len(set(pairs)) or names_dates(lower[0])
+    if fields_repeat and is_needed and all(ticker for ticker, _ in pairs):
+        return StackedHeader(fields, tickers)
+    return None
 
 
 def _only_names_the_dates(row: Sequence[str]) -> bool:
@@ -112,7 +173,7 @@ def _as_stacked(
 
 
 def _count_fields(cells: Sequence[str]) -> int:
-    return len([cell for cell in cells if fold(cell) in _FIELDS])
+    return len([cell for cell in cells if role_of(cell)])
 
 
 def _spread(row: Sequence[str], width: int) -> list[str]:

@@ -112,6 +112,10 @@ class Reader(ABC):
         """Return whether a column of returns is net of the risk-free rate, or None if unknown."""
         return None
 
+    def power_of_price(self, name: str) -> int | None:
+        """Return 1 for a price of one share, 0 for what no split changes, and None if unknown."""
+        return None
+
     def allows_patterns(self) -> bool:
         """Return whether the columns are ready-made characteristics, which a pattern may take."""
         return False

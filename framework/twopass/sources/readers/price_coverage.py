@@ -28,9 +28,7 @@ def monthly_returns(
             f"Months covered only in part give no return: {first_few(describe_months(partial))}."
         )
     is_last = np.diff(months["asset"], append=-1) != 0
-    stops_short = is_last & (months["day"] < calendar.last_in(months["month"]))
-    if calendar.is_monthly:
-        stops_short[:] = False
+    stops_short = is_last & calendar.stop_short(months["day"], months["month"])
     cut |= _downloaded_earlier(months, stops_short & ~cut, ledger)
     if cut.all():
         raise DataError(f"{origin} covers no whole month: {first_few(describe_months(partial))}.")

@@ -50,7 +50,8 @@ def summarise(
 ) -> RowBatch:
     """Return a row for each ticker and month.
 
-    It holds the last "day" and "adjusted" price, and the columns that are `wanted`.
+    It holds the last "day" and "adjusted" price, and the columns that are `wanted`. If the days
+    have "shares", it holds the two closes in the shares of the ticker's first day too.
     """
     months = months_of_days(days["day"])
     keys = pack_months(days["asset"], months)
@@ -67,6 +68,10 @@ def summarise(
         summary["close"] = days["close"][ends]
     if "high_close" in wanted:
         summary["high_close"] = np.fmax.reduceat(days["close"], starts)
+    if "shares" in days:
+        split_free = days["close"] * days["shares"]
+        summary["close", "split-free"] = split_free[ends]
+        summary["high_close", "split-free"] = np.fmax.reduceat(split_free, starts)
     if "suspect" in wanted:
         summary["suspect"] = total(np.bincount(suspects, minlength=len(keys)))
     if "dollar_volume" in wanted:

@@ -1,6 +1,6 @@
 """Several rows for one asset and month, or day: refused if they differ, or thinned to one."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -56,8 +56,12 @@ def drop_repeated_days(
     labels: Sequence[str],
     ledger: Ledger,
     origin: str | None = None,
+    advise: Callable[[], str | None] = lambda: None,
 ) -> None:
-    """Sort `batch` by "asset" and "day", and leave one row for each."""
+    """Sort `batch` by "asset" and "day", and leave one row for each.
+
+    If the repeats belong to different series, `advise` says how to choose one.
+    """
     keys = pack_days(batch["asset"], batch["day"])
     if (keys[1:] > keys[:-1]).all():
         return
@@ -66,8 +70,10 @@ def drop_repeated_days(
     del keys
     if reader.source.duplicates == "refuse":
         _refuse_conflicts(
-            reader, batch, labels, order[repeats], order[repeats + 1], by_day=True, origin=origin
+            reader, batch, labels, order[repeats], order[repeats + 1], True, origin, advise
         )
+    elif repeats.size and (advice := advise()):
+        ledger.tally(f"Check {reader.key}duplicates, which may mix series", repeats.size, advice)
     ledger.drop("repeated", repeats.size)
     keep_rows(
         batch, np.delete(order, repeats if reader.source.duplicates == "last" else repeats + 1)
@@ -91,13 +97,14 @@ def _refuse_conflicts(
     later: np.ndarray,
     by_day: bool,
     origin: str | None = None,
+    advise: Callable[[], str | None] = lambda: None,
 ) -> None:
     """Raise an error if a row of `earlier` differs from its repeat in `later`."""
     for name, values in batch.items():
         one = values[earlier]
         other = values[later]
         differs = (one != other) & ~(np.isnan(one) & np.isnan(other))
-        if name in ("day", "row") or not differs.any():
+        if name in ("day", "row", "unadjusted") or not differs.any():
             continue
         at = differs.argmax()
         row = earlier[at]
@@ -113,11 +120,11 @@ def _refuse_conflicts(
             place.append(day_text(batch["day"][row]) if by_day else month_text(batch["month"][row]))
         whose = (" on " if by_day else " in ").join(place)
         column_name = name.name if isinstance(name, Column) else name
+        advice = advise() or f'To keep one, set {reader.key}duplicates to "first" or "last".'
         raise DataError(
             f"{origin or reader.origin} has two rows for {whose} that differ in the column "
             f"{column_name!r}: {_shown(name, one[at])} and "
-            f"{_shown(name, other[at])}.{hint} "
-            f'To keep one, set {reader.key}duplicates to "first" or "last".'
+            f"{_shown(name, other[at])}.{hint} {advice}"
         )
 
 

@@ -16,7 +16,8 @@ DAY_SPAN = 1 << 20
 class Column:
     """A source's column in a formula. With `texts`, it is 1 where the cell is one of them.
 
-    If it `is_category`, its cells are read as text and numbered in `codes`.
+    If it `is_category`, its cells are read as text and numbered in `codes`. If it
+    `is_split_free`, it is a price in a ratio, and is counted in the shares of one day throughout.
     """
 
     source: str
@@ -24,6 +25,7 @@ class Column:
     texts: tuple[str, ...] = ()
     is_category: bool = False
     codes: dict[str, int] = field(default_factory=dict, compare=False)
+    is_split_free: bool = False
 
     def __str__(self) -> str:
         return f"{self.source}.{self.name}"

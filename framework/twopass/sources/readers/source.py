@@ -41,6 +41,9 @@ KINDS_OF_KEY = {
     "close": ("prices",),
     "adjusted_close": ("prices",),
     "volume": ("prices",),
+    "split": ("prices",),
+    "dividend": ("prices",),
+    "padded": ("prices",),
     "next_month": ("table",),
     "units": ("table", "fred"),
     "where": ("table", "attributes", "prices", "jkp", "compustat"),
@@ -84,6 +87,9 @@ class Source(Dialect):
     close: str | None = None
     adjusted_close: str | None = None
     volume: str | None = None
+    split: str | None = None
+    dividend: str | None = None
+    padded: bool = False
     block: str | None = None
     blocks: dict[str, str] = Field(default_factory=dict)
     delistings: str | bool = True

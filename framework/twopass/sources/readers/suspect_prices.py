@@ -1,4 +1,4 @@
-"""Moves in daily prices that are more often a fault of the data than an event."""
+"""Moves in daily prices, and runs without any, that are more often a fault than an event."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -7,6 +7,7 @@ import numpy as np
 
 from twopass.sources.files.dates import day_text
 from twopass.sources.files.fields import RowBatch
+from twopass.sources.readers.rows import run_starts
 
 # These are sizes of a day's move in the log of the price.
 _FOURFOLD = np.log(4)
@@ -15,6 +16,9 @@ _USUAL_SPLITS = np.log([2, 3])
 _TOLERANCE = 0.02
 # Two days whose moves add up to less than this have cancelled each other.
 _NET_OF_A_REVERSAL = np.log(1.1)
+# A last price that is repeated this often, and for this many days, is taken for padding.
+_FEWEST_REPEATS = 2
+_SHORTEST_PADDING = 14
 
 
 def find_suspects(days: RowBatch, returns: np.ndarray) -> dict[int, str]:
@@ -24,6 +28,8 @@ def find_suspects(days: RowBatch, returns: np.ndarray) -> dict[int, str]:
     """
     moves = np.log1p(returns)
     rows = np.flatnonzero(np.abs(moves) > _TWOFOLD - _TOLERANCE)
+    if not rows.size:
+        return {}
     move = moves[rows]
     move_before = moves[rows - 1]
     move_of_close = np.log(days["close"][rows] / days["close"][rows - 1])
@@ -39,6 +45,21 @@ def find_suspects(days: RowBatch, returns: np.ndarray) -> dict[int, str]:
     return {
         row: reason for row, reason in zip(rows.tolist(), reasons.tolist(), strict=True) if reason
     }
+
+
+def find_padding(days: RowBatch) -> list[slice]:
+    """Return, for each ticker that ends in a long run of equal prices, the rows that repeat one."""
+    prices = days["adjusted"]
+    starts = run_starts(days["asset"])
+    runs = []
+    for start, stop in zip(starts, [*starts[1:], len(prices)], strict=True):
+        if stop - start > _FEWEST_REPEATS and prices[stop - 1] == prices[stop - 2]:
+            others = np.flatnonzero(prices[start:stop] != prices[stop - 1])
+            last_trade = start + (others[-1] + 1 if others.size else 0)
+            is_long = days["day"][stop - 1] - days["day"][last_trade] >= _SHORTEST_PADDING
+            if is_long and stop - 1 - last_trade >= _FEWEST_REPEATS:
+                runs.append(slice(last_trade + 1, stop))
+    return runs
 
 
 def describe_suspects(

@@ -24,6 +24,7 @@ from twopass.sources.files.names import identifier
 from twopass.sources.files.table import SourceTable
 from twopass.sources.readers.base import Reader, field_of
 from twopass.sources.readers.monthly import make_monthly, stated_rules
+from twopass.sources.readers.price_wide import wide_columns
 from twopass.sources.readers.rows import Column, Rows
 from twopass.sources.readers.source import Source
 from twopass.sources.wording import first_few
@@ -176,6 +177,7 @@ class TableReader(Reader):
             if field is not None:
                 raise DataError(f"{table.origin} has a single header row. Remove {self.key}field.")
             names = self._value_columns(table, [*self.date_columns(), *self.source.where])
+            self._refuse_further_dates(table, names)
             return [_AssetColumn(name, asset=name) for name in names]
         chosen = stacked.columns_of(field or str(self.source.wide))
         tickers = {i: ticker for i, ticker in enumerate(stacked.tickers) if ticker}
@@ -189,6 +191,22 @@ class TableReader(Reader):
                 'Or read it with kind = "prices".'
             )
         return [_AssetColumn(table.names[i], asset=ticker) for i, ticker in chosen.items()]
+
+    def _refuse_further_dates(self, table: SourceTable, names: Sequence[str]) -> None:
+        """Refuse a wide table in which unnamed columns give some assets dates of their own."""
+        if "" not in table.names[1:] or not isinstance(self.source.date, str):
+            return
+        date = table.position(self.source.date)
+        assets = dict(zip(table.positions(names), names, strict=True))
+        for column in wide_columns(table, {"": assets}, date, self.source.date_format):
+            if column.dates != date and table.first_cells([date]) != table.first_cells(
+                [column.dates]
+            ):
+                raise DataError(
+                    f"{table.origin}: {column.ticker} has dates of its own, in column "
+                    f"{column.dates + 1}. Give the table one column of dates, or read it with "
+                    'kind = "prices" if it holds prices.'
+                )
 
     @staticmethod
     def _value_columns(table: SourceTable, keys: Sequence[str]) -> list[str]:

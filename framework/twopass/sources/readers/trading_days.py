@@ -75,16 +75,30 @@ class TradingDays:
         return partial
 
     def _partial_last_month(self) -> dict[int, str]:
-        """Find whether the last of some monthly rows is dated in the middle of its month.
+        """Find whether the last of some monthly rows is dated before the end of its month.
 
         If the others stand at their months' ends or starts, that is the day of the download.
         """
         to_go = last_days(self._months) - self.days
         gone = self.days - last_days(self._months - 1)
-        usually_at_edge = len(to_go) > 2 and min(np.median(to_go), np.median(gone)) <= _LONG_WEEKEND
-        if usually_at_edge and min(to_go[-1], gone[-1]) > _LONG_WEEKEND + 1:
+        usually_at_start = len(gone) > 2 and np.median(gone) <= _LONG_WEEKEND
+        is_off_start = usually_at_start and gone[-1] > _LONG_WEEKEND + 1
+        if to_go[-1] > _LONG_WEEKEND + 1 and (self._is_at_month_ends() or is_off_start):
             return {int(self._months[-1]): f"ends on {day_text(self.days[-1])}"}
         return {}
+
+    def _is_at_month_ends(self) -> bool:
+        """Return whether the months before the last usually have a row at their end."""
+        months = np.unique(self._months)[:-1]
+        to_go = last_days(months) - self.last_in(months)
+        return bool(months.size and np.median(to_go) <= _LONG_WEEKEND)
+
+    def stop_short(self, days: np.ndarray, months: np.ndarray) -> np.ndarray:
+        """Mark the days that come before their month's last trading day."""
+        to_go = self.last_in(months) - days
+        if not self.is_monthly:
+            return to_go > 0
+        return (to_go > _LONG_WEEKEND + 1) & self._is_at_month_ends()
 
     def _lacks_any(self, days: range) -> bool:
         """Return whether the market was probably open on any of these days without rows."""

@@ -25,6 +25,7 @@ from twopass.sources.recipe.patterns import (
     Selection,
     select_columns,
 )
+from twopass.sources.recipe.split_free import free_of_splits
 from twopass.sources.recipe.transforms import OPERATORS
 
 
@@ -224,7 +225,7 @@ class Definitions:
             is_cross_section = isinstance(part, Call) and part.transform.parameter == "share"
             if is_cross_section and not self.is_per_asset(part):
                 raise SettingsError(f"{key}: quantile and winsorize work across assets only.")
-        return formula
+        return free_of_splits(formula, self.readers)
 
     def _parse_all(self, formulas: Formulas, key: str, per_asset: bool) -> dict[str, Formula]:
         labelled = by_label(formulas, self.recipe.sources)

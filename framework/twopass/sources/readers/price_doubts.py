@@ -1,0 +1,89 @@
+"""The unused columns of a table of prices that could have changed what was read."""
+
+import re
+from collections import defaultdict
+from collections.abc import Collection, Mapping, Sequence
+
+import numpy as np
+
+from twopass.sources.files.column_roles import role_of
+from twopass.sources.files.dates import looks_like_date
+from twopass.sources.files.fields import Ledger
+from twopass.sources.files.table import SourceTable
+from twopass.sources.wording import first_few
+
+_ADJUSTMENT = re.compile(r"(?i)adj|split|divid|factor|facpr|[hq]fq|total.?ret|复权|調整|수정")
+_DATE = re.compile(r"(?i)(?<!up)date|datum|timestamp")
+_NUMBER_OR_TIME = re.compile(r"[-+$]?[\d.,' ]+[%KMB]?|.*\d:\d\d.*")
+# A column of numbers with more values than this measures something, and labels no series.
+_MOST_NUMBERED_SERIES = 5
+
+
+def note_unused_adjustments(unused: Sequence[str], key: str, ledger: Ledger) -> None:
+    """Name the columns that may hold the adjustments which a table's returns lack."""
+    for name in filter(_ADJUSTMENT.search, unused):
+        ledger.tally(
+            "Check the columns that may adjust the close, and are not used. If the close is as "
+            f"traded, name them in {key}adjusted_close, {key}split or {key}dividend",
+            1,
+            name,
+        )
+
+
+def note_other_dates(
+    table: SourceTable, date: str, unused: Sequence[str], key: str, ledger: Ledger
+) -> None:
+    """Name the unused columns that hold other dates than the column `date`."""
+    if not (names := list(filter(_DATE.search, unused))):
+        return
+    used, *others = table.first_cells([table.names.index(name) for name in (date, *names)])
+    for name, cells in zip(names, others, strict=True):
+        differ = any(one[:10] != other[:10] for one, other in zip(used, cells, strict=False))
+        if differ and all(map(looks_like_date, cells)):
+            ledger.tally(
+                "Check the columns with other dates than those that were used. If they are the "
+                f"days of the prices, name them in {key}date",
+                1,
+                f"{name} beside {date or 'the first column'}",
+            )
+
+
+def first_with_several(pairs: Collection[tuple[str, str]]) -> str | None:
+    """Describe the first label that is paired with several others, or return None."""
+    partners = defaultdict(list)
+    for label, other in sorted(pairs):
+        partners[label].append(other)
+    several = ((label, others) for label, others in partners.items() if len(others) > 1)
+    return next((f"{label} is {first_few(others, 3, ' and ')}" for label, others in several), None)
+
+
+def advice_on_series(
+    keys: np.ndarray, columns: Mapping[str, np.ndarray], labels: Mapping[str, list[str]], key: str
+) -> str | None:
+    """Say which column tells apart the rows that share a ticker and a day, and how to choose.
+
+    `keys` stand for each row's ticker and day, and `columns` number their cells in `labels`.
+    """
+    _, groups = np.unique(keys, return_inverse=True)
+    most = groups.max() + 1
+    advice = None
+    for name, values in columns.items():
+        texts = labels[name]
+        is_measure = len(texts) > _MOST_NUMBERED_SERIES or any(map(_is_fraction_or_time, texts))
+        if role_of(name) or (is_measure and any(map(_NUMBER_OR_TIME.fullmatch, texts))):
+            continue
+        codes = np.nan_to_num(values, nan=len(texts)).astype(int)
+        if (count := len(np.unique(groups * (len(texts) + 1) + codes))) <= most:
+            continue
+        most = count
+        by_rows = [texts[i] for i in np.argsort(-np.bincount(codes)[: len(texts)], stable=True)]
+        advice = (
+            f"The column {name!r} tells such rows apart ({first_few(by_rows, 5, ', ')}). To keep "
+            f'one series, set {key}where = {{ "{name}" = ["{by_rows[0]}"] }}. If that column '
+            f"names the stocks, set {key}asset to it instead."
+        )
+    return advice
+
+
+def _is_fraction_or_time(text: str) -> bool:
+    return bool(re.search(r"\d[.,:]\d", text))
