@@ -161,3 +161,13 @@ def test_the_bare_name_still_means_another_sources_spread(tmp_path):
     panel = build_prices(tmp_path, keys=other, columns=[], top=top)
     assert panel["instruments"].values.ravel().tolist() == [1, 2, 3, 4]
     np.testing.assert_allclose(2 * panel["cost"].sel(asset="A"), by_authors(MARKET["A"]))
+
+
+def test_text_in_an_open_costs_only_that_price(tmp_path):
+    frame = bars().astype({"Open": object})
+    frame.loc[DAYS[9], "Open"] = "halted"
+    cleaned = bars()
+    cleaned.loc[DAYS[9], "Open"] = np.nan
+    np.testing.assert_allclose(spreads_of(tmp_path, frame), by_authors(cleaned), rtol=1e-9)
+    audit = format_audit(build_prices(tmp_path, columns=["spread"]))
+    assert "read as missing: 1 ('halted' in the column Open of A.csv)" in audit

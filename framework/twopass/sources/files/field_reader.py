@@ -388,7 +388,7 @@ def _flags(cells: pa.Array, wanted: tuple[str, ...]) -> np.ndarray:
 
 def _label_code(spec: Label, text: str) -> int:
     """Return an identifier's number, and give a new identifier the next one."""
-    if spec.optional and fold(text) in MISSING_WORDS:
+    if (spec.optional and fold(text) in MISSING_WORDS) or (spec.has_gaps and not text):
         return NO_LABEL
     if not text:
         raise BadCell(text, "in a row that has other values")

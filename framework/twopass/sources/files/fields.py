@@ -72,13 +72,14 @@ class Label:
     """A column of identifiers to read as integers, which number them in `codes`.
 
     If it is `numeric`, 001690 and 1690.0 are the same. If it is `optional`, an empty cell is
-    `NO_LABEL`.
+    `NO_LABEL`, and so is a word such as NA. If it `has_gaps`, only an empty cell is.
     """
 
     column: str
     codes: dict[str, int]
     numeric: bool = False
     optional: bool = False
+    has_gaps: bool = False
 
 
 Field = Number | Flag | Category | Date | Label

@@ -18,7 +18,8 @@ _VISIBLE_SPLIT = 1.19
 # only if it is one of the usual ratios.
 _SURE_SPLIT = 1.45
 _SMALL_SPLITS = np.array([11 / 10, 6 / 5, 5 / 4, 13 / 10, 4 / 3, 7 / 5])
-_ROUNDING = 0.001
+# The least and the greatest relative error that rounding to cents is allowed to leave in a step.
+_ROUNDING = (0.001, 0.005)
 _DIVIDEND_ON_THE_DAY = 0.03
 
 
@@ -64,7 +65,7 @@ def find_splits(days: RowBatch) -> Splits:
     known = np.flatnonzero(~np.isnan(close))
     factor = (adjusted / close)[known]
     steps = factor[1:] / factor[:-1]
-    is_large = _size(steps) > _SMALL_SPLITS[0] - _ROUNDING
+    is_large = _size(steps) > _SMALL_SPLITS[0] * (1 - _ROUNDING[1])
     stated = np.ones(0)
     if "split" in days:
         ratios, is_running = _stated_ratios(days)
@@ -81,18 +82,19 @@ def find_splits(days: RowBatch) -> Splits:
             size = stated[row]
         elif _size(close[row] / close[before]) <= _size(adjusted[row] / adjusted[before]):
             continue  # The step is the adjusted close's own.
-        elif (size := _as_split(size)) == 1 and _size(steps[i]) > _VISIBLE_SPLIT:
+        elif (size := _as_split(size, adjusted[row])) == 1 and _size(steps[i]) > _VISIBLE_SPLIT:
             doubtful.append(row)
         ratios[row] = size if steps[i] > 1 else 1 / size
     rows = np.flatnonzero(ratios != 1)
     return Splits(_running_product(ratios, days), rows, np.array(doubtful, int))
 
 
-def _as_split(step: float) -> float:
+def _as_split(step: float, price: float) -> float:
     """Return the split that a step above 1 stands for, or 1 if it may be a dividend."""
     if step < _SURE_SPLIT:
         nearest = _SMALL_SPLITS[np.abs(_SMALL_SPLITS - step).argmin()]
-        return float(nearest) if abs(step / nearest - 1) < _ROUNDING else 1
+        error = np.clip(0.02 / price, *_ROUNDING)
+        return float(nearest) if abs(step / nearest - 1) < error else 1
     for old_shares in range(1, 6):
         ratio = round(step * old_shares) / old_shares
         if abs(step / ratio - 1) < _DIVIDEND_ON_THE_DAY / old_shares:

@@ -195,7 +195,7 @@ class PriceTable:
         ]
         codes: dict[str, int] = {}
         if others and self._source.asset is None and table.names.count(others[0]) == 1:
-            fields["code"] = Label(others[0], codes, optional=True)
+            fields["code"] = Label(others[0], codes, optional=asset is not None, has_gaps=True)
         rows = self._joined(self._batches(fields))
         if not rows:
             return rows

@@ -202,9 +202,12 @@ class PricesReader(Reader):
             whose = (
                 f"{len(tickers):,} of {len(self._days.tickers):,} tickers ({first_few(tickers)})"
             )
+            factor = next(iter(self._days.columns.get("split", ())), None)
+            held = f"the column {factor} holds them or " if factor else ""
             self.ledger.notes.append(
                 f"There is no adjusted close for {whose}, so dividends are missing from their "
-                "returns, unless the close is adjusted already, as by Stooq and by yfinance's "
+                f"returns, unless {held}"
+                "the close is adjusted already, as by Stooq and by yfinance's "
                 f"auto_adjust. If it is, name it in {self.key}adjusted_close, or for a wide table "
                 f'set {self.key}wide to "adjusted_close".'
             )
