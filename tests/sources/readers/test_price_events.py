@@ -25,7 +25,7 @@ LEVELS = ["close", "high_close", "lowest(close, 2)", "log(lag(close, 1))", "doll
 
 
 def stock(splits=SPLITS) -> pd.DataFrame:
-    """A stock's days as traded. "smooth" is the close without splits, and "total" with dividends."""
+    """A stock's days as traded. "smooth" is free of splits, and "total" of dividends too."""
     smooth = quotes(3, DAYS)["Close"]
     split = pd.Series({pd.Timestamp(day): x for day, x in splits.items()}).reindex(DAYS).fillna(1)
     paid = pd.Series({pd.Timestamp(d): x for d, x in DIVIDENDS.items()}).reindex(DAYS).fillna(0)

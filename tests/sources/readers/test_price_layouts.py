@@ -103,7 +103,7 @@ WITH_VOLUMES = {
     "long": one(lambda m: long(m).sample(frac=1, random_state=0).to_csv(index=False)),
     "a file a month": lambda m: {
         f"{month}.csv": rows.to_csv(index=False)
-        for month, rows in renamed(m).groupby(lambda i, d=long(m)["Date"]: d[i].month)
+        for month, rows in renamed(m).groupby(long(m)["Date"].dt.month)
     },
     "a code and a name": one(lambda m: renamed(m).iloc[:, ::-1].to_csv(index=False)),
     "stacked": one(lambda m: paired(m).swaplevel(axis=1).to_csv()),

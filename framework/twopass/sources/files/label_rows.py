@@ -45,7 +45,8 @@ def count_credit_rows(
     count = 0
     for number, row in enumerate(reversed(last_rows[1:]), 1):
         if cells := [cell for cell in row if cell]:
-            if not _WORD.search(cells[0]) or any(map(_is_value, cells)) or starts_a_row(cells[0]):
+            is_text_line = _WORD.search(cells[0]) or "©" in cells[0]
+            if not is_text_line or any(map(_is_value, cells)) or starts_a_row(cells[0]):
                 break
             count = number
     return count

@@ -77,7 +77,7 @@ def find_splits(days: RowBatch) -> Splits:
         before, row = known[i : i + 2]
         if days["asset"][before] != days["asset"][row]:
             continue
-        size = _size(steps[i])
+        size = float(_size(steps[i]))
         if stated.size and size**2 > stated[row] > 1:
             size = stated[row]
         elif _size(close[row] / close[before]) <= _size(adjusted[row] / adjusted[before]):

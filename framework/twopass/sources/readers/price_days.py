@@ -13,6 +13,7 @@ from twopass.errors import DataError
 from twopass.sources import limits
 from twopass.sources.files.dates import day_text
 from twopass.sources.files.fields import Ledger, RowBatch, concatenate
+from twopass.sources.files.names import fold
 from twopass.sources.readers.base import Reader
 from twopass.sources.readers.price_files import PriceFile, PriceFiles
 from twopass.sources.readers.price_layouts import PriceTable
@@ -71,6 +72,7 @@ class PriceDays:
         pooled_files = []
         handed_on: set[str] = set()
         pooled: set[str] = set()
+        unsure: set[str] = set()
         for entry, prices in self._readable_files(files):
             file = str(entry.file)
             if prices.code is not None and prices.code in self._to_join:
@@ -81,7 +83,10 @@ class PriceDays:
                 prices.ledger.tally("Tickers without any price", 1, f"{ticker} in {file}")
             has_one_ticker = len(prices.tickers) == 1
             is_whole = has_one_ticker and tickers[0] not in self._to_join
-            labels = {*tickers, prices.code or tickers[0]}
+            labels = set(tickers)
+            if prices.code is not None and is_whole:
+                # A code that is no part of its file's name may be a market's, and not a stock's.
+                (labels if fold(prices.code) in fold(tickers[0]) else unsure).add(prices.code)
             self.scattered |= labels & handed_on | (labels & pooled if is_whole else set())
             (handed_on if is_whole else pooled).update(labels)
             if self.scattered:
@@ -96,6 +101,7 @@ class PriceDays:
                     tables.append(prices.rows)
                     pooled_files.append(entry)
             self.ledger.add(prices.ledger)
+        self.scattered |= unsure & pooled
         self._own_files.clear()
         if tables and not self.scattered:
             # Back in the order of their names, in which the last file's rows win.

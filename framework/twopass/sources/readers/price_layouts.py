@@ -210,8 +210,7 @@ class PriceTable:
             self._codes[identifier(ticker)] = 0
             rows["asset"] = np.zeros_like(rows["day"])
             self._columns["asset"] = ["the file's name"]
-            if len(codes) == 1 and fold(code := next(iter(codes))) in fold(ticker):
-                self._code = code
+            self._code = next(iter(codes)) if len(codes) == 1 else None
         unused = self._record(found | ({} if asset is None else {"asset": asset}), table.names)
         price_doubts.note_other_dates(table, self._date, unused, self._key, self._ledger)
         return rows

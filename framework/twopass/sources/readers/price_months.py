@@ -62,7 +62,7 @@ def summarise(
     def total(values: np.ndarray) -> np.ndarray:
         return np.add.reduceat(values, starts, dtype=float)
 
-    summary = {name: days[name][ends] for name in ("asset", "day", "adjusted")}
+    summary: RowBatch = {name: days[name][ends] for name in ("asset", "day", "adjusted")}
     summary |= {"month": months[ends], "days": counts.astype(float)}
     if "close" in wanted:
         summary["close"] = days["close"][ends]

@@ -24,7 +24,7 @@ class DailyPrices:
             Both closes are positive. Where the flag "unadjusted" is set, "adjusted" is the close.
         unadjusted: The tickers whose returns may lack dividends.
         columns: The names of the columns that served in each role, or were "passed over".
-        code: The stock's code, if a file that is named after it also has it in a column.
+        code: The stock's code, if the ticker is the file's name and an unused column holds one.
     """
 
     tickers: list[str]
