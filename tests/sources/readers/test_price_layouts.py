@@ -152,6 +152,8 @@ CLOSES_ONLY = {
     "spaced blocks": one(lambda m: blocks(m, lambda t: [f",{t}", ",PX_LAST"], spacer=True)),
     "tickers over dates": one(lambda m: blocks(m, lambda t: [f"{t},", "Date,PX_LAST"])),
     "dates across": one(lambda m: wide(m).T.rename_axis("ISIN").to_csv()),
+    "titled rows": one(lambda m: f"Prices\n{wide(m).T.rename_axis('Firm').to_csv()}{CREDIT}"),
+    "blocks with credit": one(lambda m: blocks(m, lambda t: [f",{t}"]) + CREDIT),
     "unnamed rows": one(lambda m: wide(m).T.to_csv(date_format="%m/%d/%Y")),
     "described rows": one(
         lambda m: wide(m).T.rename_axis("Code").assign(Name="A firm").iloc[:, ::-1].to_csv()
@@ -250,6 +252,15 @@ def test_the_key_wide_makes_no_tickers_of_evident_fields(tmp_path):
 def test_two_classes_of_shares_are_still_two_tickers(tmp_path):
     table = WIDE.assign(NA2=WIDE["NA"] * 1.01)
     assert read(tmp_path, table.to_csv()).sizes["asset"] == 4
+
+
+@pytest.mark.parametrize(
+    "tickers",
+    [["DAY", "DATA", "LOW", "OPEN", "RIC", *"ABCDEFGH"], ["200012", "200011", "200002"]],
+)
+def test_tickers_may_be_spelt_like_fields_or_dates(tmp_path, tickers):
+    table = pd.DataFrame({ticker: quotes(i)["Close"] for i, ticker in enumerate(tickers)})
+    assert list(read(tmp_path, table.to_csv())["asset"].values) == sorted(tickers)
 
 
 def test_unknown_fields_under_tickers_are_asked_about(tmp_path, expected):

@@ -39,6 +39,7 @@ _SURELY_EXCEL = 25569
 # The Republic of China counts its years from 1912. No other calendar's have three digits.
 _BEFORE_ROC = 1911
 _ROC = re.compile(r"(\d{1,3})[-/.年](\d{1,2})(?:[-/.月](\d{1,2})日?|月)?|(\d{2,3})(\d\d)(\d\d)")
+_MAY_BE_ROC = re.compile(r"[01]\d\d(/?[01]\d)([0-3]\d)?$|\d\d年")
 _SURELY_ROC = re.compile(r"[01]\d\d[-/.年]\d{1,2}[-/.月](\d{1,2}日?)?")
 _UNAMBIGUOUS_FORMS = [
     re.compile(form, re.ASCII)
@@ -172,7 +173,7 @@ def parse_date(
                 f"which is no date of the form {date_format!r}. To change the form",
                 "date_format",
             ) from None
-        hint = ' (a year of the Republic of China is "roc")' if _ROC.fullmatch(text) else ""
+        hint = ' ("roc" reads years of the Republic of China)' if _MAY_BE_ROC.match(text) else ""
         raise BadCell(text, f"which is not a date. If it is one{hint}", "date_format") from None
     if not limits.FIRST_YEAR <= date.year <= limits.LAST_YEAR:
         raise BadCell(

@@ -84,7 +84,7 @@ class FieldReader:
         filters = [Flag(name, tuple(map(str, texts))) for name, texts in (where or {}).items()]
         positions = self.table.positions([spec.column for spec in (*fields.values(), *filters)])
         self._date_columns = [spec.column for spec in fields.values() if isinstance(spec, Date)]
-        self.table.may_have_credits = any(
+        self.table.may_have_credits |= any(
             isinstance(spec, Date) and not spec.optional for spec in fields.values()
         )
         for columns in self._cells(fields, positions):

@@ -31,7 +31,12 @@ def _is_header(cells: Sequence[str], header_names: Sequence[str]) -> bool:
 
 
 class NoHeaderError(DataError):
-    """The error for a file in which no row has any of the expected names."""
+    """The error for a file in which no row has any of the expected names.
+
+    `rows` holds the file's first rows, split in each way that was tried.
+    """
+
+    rows: Sequence[Sequence[str]] = ()
 
 
 def encoding_advice(file: File) -> str:
@@ -51,13 +56,16 @@ def no_header(
 
     It suggests names from the row that has the most words, which is likeliest to be the header.
     """
+    rows = list(rows)
     worded = (
         [cell.strip()[:40] for cell in row if cell.isprintable() and any(map(str.isalpha, cell))]
         for row in rows
     )
     names: list[str] = max(worded, key=len, default=[])
     wanted = " or ".join(map(repr, header_names[:2]))
-    return NoHeaderError(
+    error = NoHeaderError(
         f"{file} has no header row with the column {wanted}. {suggest(header_names[0], names)}"
         + encoding_advice(file)
     )
+    error.rows = rows
+    return error

@@ -96,8 +96,11 @@ def stacked_from_pairs(names: Sequence[str], date: int) -> StackedHeader | None:
                 return None
             tickers[i], fields[i] = _ticker_and_field(name)
     tickers_of = Counter(filter(None, fields))
-    is_regular = all(count > 1 for count in tickers_of.values())
-    has_several = len(tickers_of) > 1 and len({*tickers} - {""}) <= tickers_of.total() / 2
+    n_tickers = len({*tickers} - {""})
+    # One ticker's fields are an ordinary table, if their names are known.
+    is_one_unknown = n_tickers == 1 and not _count_fields(fields)
+    is_regular = is_one_unknown or all(count > 1 for count in tickers_of.values())
+    has_several = len(tickers_of) > 1 and n_tickers <= tickers_of.total() / 2
     return StackedHeader(fields, tickers) if is_regular and has_several else None
 
 

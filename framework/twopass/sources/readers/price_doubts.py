@@ -6,7 +6,6 @@ from collections.abc import Collection, Mapping, Sequence
 
 import numpy as np
 
-from twopass.sources.files.column_roles import role_of
 from twopass.sources.files.dates import looks_like_date
 from twopass.sources.files.fields import Ledger
 from twopass.sources.files.table import SourceTable
@@ -14,7 +13,8 @@ from twopass.sources.wording import first_few
 
 _ADJUSTMENT = re.compile(r"(?i)adj|split|divid|factor|facpr|[hq]fq|total.?ret|复权|調整|수정")
 _DATE = re.compile(r"(?i)(?<!up)date|datum|timestamp")
-_NUMBER_OR_TIME = re.compile(r"[-+$]?[\d.,' ]+[%KMB]?|.*\d:\d\d.*")
+_WHOLE_NUMBER = re.compile(r"[-+]?\d+")
+_FRACTION_OR_TIME = re.compile(r"\d[.,:]\d")
 # A column of numbers with more values than this measures something, and labels no series.
 _MOST_NUMBERED_SERIES = 5
 
@@ -57,6 +57,14 @@ def first_with_several(pairs: Collection[tuple[str, str]]) -> str | None:
     return next((f"{label} is {first_few(others, 3, ' and ')}" for label, others in several), None)
 
 
+def columns_of_labels(table: SourceTable, positions: Sequence[int]) -> list[str]:
+    """Return the names of those of some columns that hold neither fractions nor times."""
+    firsts = zip(positions, table.first_cells(positions) if positions else [], strict=True)
+    return [
+        table.name_at(i) for i, cells in firsts if not any(map(_FRACTION_OR_TIME.search, cells))
+    ]
+
+
 def advice_on_series(
     keys: np.ndarray, columns: Mapping[str, np.ndarray], labels: Mapping[str, list[str]], key: str
 ) -> str | None:
@@ -69,8 +77,8 @@ def advice_on_series(
     advice = None
     for name, values in columns.items():
         texts = labels[name]
-        is_measure = len(texts) > _MOST_NUMBERED_SERIES or any(map(_is_fraction_or_time, texts))
-        if role_of(name) or (is_measure and any(map(_NUMBER_OR_TIME.fullmatch, texts))):
+        is_numeric = all(map(_WHOLE_NUMBER.fullmatch, texts))
+        if is_numeric and len(texts) > _MOST_NUMBERED_SERIES:
             continue
         codes = np.nan_to_num(values, nan=len(texts)).astype(int)
         if (count := len(np.unique(groups * (len(texts) + 1) + codes))) <= most:
@@ -83,7 +91,3 @@ def advice_on_series(
             f"names the stocks, set {key}asset to it instead."
         )
     return advice
-
-
-def _is_fraction_or_time(text: str) -> bool:
-    return bool(re.search(r"\d[.,:]\d", text))

@@ -38,7 +38,13 @@ from twopass.sources.files.unpack import File
 from twopass.sources.readers import price_doubts
 from twopass.sources.readers.price_header import open_prices
 from twopass.sources.readers.price_rows import DailyPrices, settle_prices
-from twopass.sources.readers.price_wide import by_dates, melt, signs_of_one_stock, wide_columns
+from twopass.sources.readers.price_wide import (
+    MOST_FIELDS,
+    by_dates,
+    melt,
+    signs_of_one_stock,
+    wide_columns,
+)
 from twopass.sources.readers.rows import pack_days
 from twopass.sources.readers.source import Source
 from twopass.sources.wording import first_few
@@ -97,12 +103,12 @@ class PriceTable:
             return None
         asset = self._row_labels() if self._across else self._asset_column()
         taken = {asset, self._date, self._source.close, self._source.adjusted_close}
-        names = [
-            table.name_at(i)
+        unused = [
+            i
             for i, name in enumerate(table.names)
             if name and name not in taken and i not in self._across and not role_of(name)
         ]
-        if not names:
+        if not (names := price_doubts.columns_of_labels(table, unused)):
             return None
         labels: dict[str, dict[str, int]] = {name: {} for name in names}
         fields: dict[Any, Field] = {(name,): Category(name, labels[name]) for name in names}
@@ -270,8 +276,12 @@ class PriceTable:
         table = self._table
         wide = self._source.wide
         words = {word for name in table.names for word in re.split(r"[\W_]+", fold(name))}
-        has_fields = bool(words & _WORDS_OF_FIELDS) or self._asset_column() is not None
-        roles = set(map(role_of, tickers.values()))
+        # Among many tickers, some are spelt like a field or a code, such as LOW and RIC.
+        is_narrow = len(tickers) <= MOST_FIELDS
+        asset = self._asset_column()
+        has_labels = asset is not None and (is_narrow or names_tickers(asset))
+        has_fields = bool(words & _WORDS_OF_FIELDS) or has_labels
+        roles = set(map(role_of, tickers.values())) if is_narrow else set()
         no_close = (
             f"{table.origin} has no column of closing prices among {_listed(table.names)}."
             f"{encoding_advice(self._file)} Name it with {self._key}close"

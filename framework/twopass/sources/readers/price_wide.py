@@ -17,7 +17,7 @@ from twopass.sources.files.table import SourceTable
 _MAY_HOLD_DATES = re.compile(r"(?i)^$|dat(e|um)|time|^unnamed|^column ?\d|^[.]{3}\d")
 _NO_NAME = re.compile(r"(?i)(unnamed: \d+)?")
 # More columns than this are no single stock's fields.
-_MOST_FIELDS = 12
+MOST_FIELDS = 12
 _DAYS_TO_SHOW_A_VOLUME = 5
 _DAYS_TO_SHOW_ONE_PRICE = 40
 # The usual size of a day's change in the log of a volume is well above this, and a price's below.
@@ -64,7 +64,7 @@ def wide_columns(
         WideColumn(role, ticker, position, dates[max(bisect(dates, position) - 1, 0)])
         for role, own in tickers.items()
         for position, ticker in own.items()
-        if position not in dates and not _NO_NAME.fullmatch(ticker) and not names_dates(ticker)
+        if position not in dates and not _NO_NAME.fullmatch(ticker) and ticker != names[date]
     ]
     if unnamed and not stacked and 2 * len(unnamed) >= len(columns):
         raise DataError(
@@ -131,7 +131,7 @@ def _are_dates(cells: Sequence[str], dates: Sequence[str], date_format: str | No
 
 def signs_of_one_stock(rows: RowBatch, tickers: Sequence[str]) -> list[str]:
     """Return the reasons, if any, to take a wide table's columns for the fields of one stock."""
-    if not 1 < len(tickers) <= _MOST_FIELDS:
+    if not 1 < len(tickers) <= MOST_FIELDS:
         return []
     days, row = np.unique(rows["day"], return_inverse=True)
     values = np.full((len(tickers), len(days)), np.nan)
