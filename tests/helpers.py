@@ -102,3 +102,8 @@ def assert_same_results(run, other):
     )
     for name in ("portfolio", "metrics", "yearly", "sort_returns", "premia"):
         pd.testing.assert_frame_equal(run.tables[name], other.tables[name], rtol=1e-10, atol=1e-12)
+
+
+def words(text):
+    """The text on one line, however it was wrapped."""
+    return " ".join(str(text).split())

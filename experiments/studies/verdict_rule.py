@@ -1,4 +1,4 @@
-"""How often the verdict rule errs, and how often it finds a true difference, over 240 months.
+"""How often the verdict rule errs, and how often it finds a true difference.
 
 Returns load on a market and ten industries, have t(4) shocks, and share a volatility that wanders.
 The true forecasts, and each strategy's errors, persist over time. The errors also have parts that
@@ -13,6 +13,7 @@ are equal, and only a verdict "on average" is false.
 """
 
 from dataclasses import dataclass
+from itertools import product
 
 import numpy as np
 import pandas as pd
@@ -24,6 +25,7 @@ from twopass.scoring.statistics.grouping import Grouping
 from twopass.scoring.stocks.losses import CROSS_SECTION, LOADINGS, TIMING, TOTAL, Losses
 
 MONTHS, INDUSTRIES, PREMIUM = 240, 10, 0.006
+TEST_PERIODS = (12, 60, MONTHS)  # the shorter ones are the first months of the longest
 SIZE_STOCKS, POWER_STOCKS = 200, 1000
 SIGNALS = (0.003, 0.006, 0.009)  # the true forecasts' spread across stocks, a month
 
@@ -86,8 +88,8 @@ class Market:
         )
 
 
-def false_verdicts(design: Design, seed: list[int]) -> dict[tuple[int, str, str], bool]:
-    """For 2 and 8 strategies, each family and loss. The first strategy is the benchmark."""
+def false_verdicts(design: Design, seed: list[int]) -> dict[tuple[int, int, str, str], bool]:
+    """For each test period, 2 and 8 strategies, family and loss. The first is the benchmark."""
     rng = np.random.default_rng(seed)
     market, strategies = Market(rng, SIZE_STOCKS, SIGNALS[1]), []
     for number in range(8):
@@ -98,12 +100,12 @@ def false_verdicts(design: Design, seed: list[int]) -> dict[tuple[int, str, str]
     false = [verdicts.ON_AVERAGE]
     if not design.wild_months:
         false.append(verdicts.IN_MOST_MONTHS)
-    found: dict[tuple[int, str, str], bool] = {}
-    for count in (2, 8):
+    found: dict[tuple[int, int, str, str], bool] = {}
+    for n_months, count in product(TEST_PERIODS, (2, 8)):
         for loss in (TIMING, CROSS_SECTION, TOTAL, LOADINGS):
-            series = {number: strategies[number].loss(loss) for number in range(count)}
+            series = {number: strategies[number].loss(loss)[:n_months] for number in range(count)}
             for test in verdicts.judge_pairs(series, 0, count_months=loss != TIMING):
-                key = count, "benchmark" if test.benchmark else "others", loss
+                key = n_months, count, "benchmark" if test.benchmark else "others", loss
                 found[key] = found.get(key, False) or test.basis in false
     return found
 
@@ -114,9 +116,13 @@ def right_verdicts(signal: float, seed: list[int]) -> dict[str, float]:
     truth = market.losses(market.truth, market.beta)
     noise = market.losses(PREMIUM + signal * market.noise(), market.beta)
     named = {"truth": truth, "mean": truth.of_historical_mean(), "noise": noise}
-    tests = verdicts.judge_pairs({k: v.loss(CROSS_SECTION) for k, v in named.items()}, "mean")
-    better = {f"{t.strategy} above {t.against}": t.verdict == verdicts.BETTER for t in tests}
-    return {"true R2": truth.scores()["r2_cross_section"], **better}
+    found = {"true R2": truth.scores()["r2_cross_section"]}
+    for n_months in TEST_PERIODS:
+        series = {name: own.loss(CROSS_SECTION)[:n_months] for name, own in named.items()}
+        for test in verdicts.judge_pairs(series, "mean"):
+            words = f"{test.strategy} above {test.against}, {n_months} months"
+            found[words] = test.verdict == verdicts.BETTER
+    return found
 
 
 def main() -> None:
@@ -130,7 +136,9 @@ def main() -> None:
         found = pd.DataFrame(panels.replicate(args, false_verdicts, cases)).mean()
         sizes[name] = 100 * pd.Series(found.to_dict()).unstack()
     panels.save(
-        pd.concat(sizes, names=["design", "strategies", "family"]), args.out, "verdict_size"
+        pd.concat(sizes, names=["design", "months", "strategies", "family"]),
+        args.out,
+        "verdict_size",
     )
     cases = [(signal, [args.seed, i]) for signal in SIGNALS for i in range(runs // 4)]
     index = pd.Index([100 * case[0] for case in cases], name="spread of true forecasts (%)")

@@ -13,6 +13,7 @@ from twopass.report.figures.portfolio import (
     long_short,
     yearly_r2,
 )
+from twopass.report.figures.ranking import ranking
 from twopass.report.figures.stocks import cumulative_loss, forecast_deciles
 from twopass.report.figures.terms import curves, surfaces, term_shares
 from twopass.report.figures.trading import net_returns, predicted_risk, sharpe_by_cost
@@ -31,6 +32,7 @@ __all__ = [
     "omitted_factors",
     "predicted_risk",
     "premia",
+    "ranking",
     "selection_heat_map",
     "selection_over_refits",
     "sharpe_by_cost",

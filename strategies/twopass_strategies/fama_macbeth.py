@@ -22,6 +22,7 @@ from twopass import (
 from twopass_strategies import moments
 
 _CONSTANT = 1e-13  # a spread that is this share of the mean is only rounding
+_ROUNDING = 1e-9
 _MOST_NAMES = 3  # in a note
 
 
@@ -196,7 +197,11 @@ def _slope_rows(fit: FitView) -> Mapping[str, Any] | list[Any]:
         return []
     shared = fit.shared
     errors = shared["coefficient_errors"]
-    statistics = shared["coefficients"] / np.where(errors > 0, errors, np.nan)
+    # Where every month's fit is exact, a slope that never changes has only rounding for an error.
+    least = _ROUNDING * np.abs(shared["coefficients"])
+    if shared["mean_r2"] > 1 - _ROUNDING:
+        least = np.nanmax(least)
+    statistics = shared["coefficients"] / np.where(errors > least, errors, np.nan)
     return {
         "characteristic": ["const", *fit.window.characteristic_names],
         "slope": shared["coefficients"],

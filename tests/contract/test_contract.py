@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 
 import twopass
-from tests.helpers import SPLIT, assert_same_results
+from tests.helpers import SPLIT, assert_same_results, words
 
 
 class Mean(twopass.PerAssetStrategy):
@@ -87,7 +87,7 @@ def test_a_failure_in_one_block_leaves_no_trace_in_the_others_results(panel, tmp
         'raise RuntimeError("in the last block")'
         in (tmp_path / run.failures["traceback"][0]).read_text()
     )
-    assert "Broken failed on s" in run.summary()
+    assert "Broken failed on s" in words(run.summary())
     alone = twopass.backtest(panel, "aogl", {"s": SPLIT})
     pd.testing.assert_frame_equal(run.metrics, alone.metrics)
 

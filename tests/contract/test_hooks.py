@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import twopass
-from tests.helpers import SPLIT
+from tests.helpers import SPLIT, words
 from tests.scoring.toys import Linear
 from twopass.engine import blocks
 from twopass.engine.driver import Driver
@@ -49,7 +49,7 @@ def test_a_strategy_says_which_others_it_nests_and_what_to_do_if_it_is_wild(pane
     run = run_of(panel, {"flat": Sloped(slope=0.0), "steep": Sloped(slope=5.0)})
     nested = run.tables["comparisons"].query("test == 'clark-west'")
     assert set(zip(nested["strategy"], nested["against"], strict=True)) == {("steep", "flat")}
-    assert "Lower the slope. The table wild_forecasts" in run.summary()
+    assert "Lower the slope. The table wild_forecasts" in words(run.summary())
 
 
 class Logged(Linear):

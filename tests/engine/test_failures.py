@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import twopass
-from tests.helpers import SPLIT
+from tests.helpers import SPLIT, words
 
 YEARLY = {"s": {"test": ["2002-01", "2004-12"], "refit_every": 12}}
 
@@ -118,6 +118,6 @@ def test_a_failure_and_a_bad_price_stand_beside_the_verdict(panel):
     panel["characteristics"].loc["1999-03", "a02"] = 0.0
     with pytest.warns(twopass.TwopassWarning):
         run = twopass.backtest(panel, [Level(level=1e200), "historical-mean"], {"s": SPLIT})
-    warnings = run.summary().partition("Warnings")[2].partition("Scores on single")[0]
+    warnings = words(run.summary()).partition("Warnings")[2].partition("Scores on single")[0]
     assert "what failed: Level" in warnings
     assert "1 return above +1,000%, the largest +9,900% for a02 in 1999-03" in warnings

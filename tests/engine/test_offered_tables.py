@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import twopass
-from tests.helpers import SPLIT
+from tests.helpers import SPLIT, words
 
 SPLITS = {"s": SPLIT | {"refit_every": 12}}
 MEANS = twopass.FitTable(
@@ -64,7 +64,9 @@ def test_tables_reach_the_fit_and_the_folder_and_leave_with_their_strategy(panel
 def test_a_heading_stays_text_and_notes_reach_the_summary(panel):
     notes = table("fit_notes", {"note": "text"}, lambda fit: [("It left c2 out.",)])
     run = twopass.backtest(panel, offering(table(columns={"=x": "ratio"}), notes), SPLITS)
-    assert list(run.tables["mine"]["=x"]) == [1.0] and "Mean: It left c2 out." in run.summary()
+    assert list(run.tables["mine"]["=x"]) == [1.0] and "Mean: It left c2 out." in words(
+        run.summary()
+    )
 
 
 @pytest.mark.parametrize(

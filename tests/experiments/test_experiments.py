@@ -50,7 +50,7 @@ def test_the_study_of_the_valid_label(tmp_path):
 
 def test_the_study_of_the_verdict(tmp_path):
     run("experiments.studies.verdict_rule", "--out", tmp_path, "--workers", 1)
-    assert [len(pd.read_csv(tmp_path / f"verdict_{n}.csv")) for n in ("size", "power")] == [18, 3]
+    assert [len(pd.read_csv(tmp_path / f"verdict_{n}.csv")) for n in ("size", "power")] == [54, 3]
 
 
 def test_benchmarks():

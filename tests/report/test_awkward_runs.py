@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 from scipy import stats
 
 import twopass
-from tests.helpers import small_panel
+from tests.helpers import small_panel, words
 from twopass.report import fit_tables, page
 from twopass.report.figures import style
 from twopass.report.latex import as_latex
@@ -91,7 +91,7 @@ def test_each_p_value_stands_beside_its_own_statistic(run):
 
 
 def test_the_summary_counts_rightly_and_explains_an_empty_ranking(run):
-    summary = run.summary()
+    summary = words(run.summary())
     assert "holds only 2 separate years in 'long'," in summary
     assert "No ranking for 'month', 'next': the test period is shorter" in summary
     size = run.portfolio.query("split == 'next' and universe == 'common'")["n_assets"].max()

@@ -4,7 +4,7 @@ import pytest
 from scipy.stats import spearmanr
 
 import twopass
-from tests.helpers import small_panel
+from tests.helpers import small_panel, words
 
 TEST = ["2001-01", "2004-12"]
 
@@ -110,4 +110,4 @@ def test_a_test_period_shorter_than_the_horizon_has_no_score(panel, tmp_path):
         panel, "historical-mean", twopass.Split(test=["2004-12", "2004-12"]), out=tmp_path
     )
     assert list(run.metrics["n"]) == [1, 0, 1, 0]
-    assert "0 errors" in run.summary()
+    assert "0 errors" in words(run.summary(full=True))

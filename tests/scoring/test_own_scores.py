@@ -9,7 +9,7 @@ from scipy import stats
 
 import twopass
 from experiments.examples import hit_rate
-from tests.helpers import SPLIT, cli
+from tests.helpers import SPLIT, cli, words
 from tests.scoring import toys
 
 
@@ -81,7 +81,9 @@ def test_it_gets_the_verdicts_tests_against_the_unlisted_mean_and_the_others(run
 
 
 def test_it_reaches_the_summary_and_the_report_as_text(run):
-    assert "A lower error is better" in run.summary() and "worse on average" in run.summary()
+    assert "A lower error is better" in words(run.summary()) and "worse on average" in words(
+        run.summary()
+    )
     with open(f"{run.folder}/report.html", encoding="utf-8") as file:
         page = file.read()
     for text in (page, run._repr_html_()):
@@ -119,7 +121,7 @@ def test_a_failure_costs_only_that_score_and_says_why(panel):
         )
     for (fault, text), warning in zip(messages.items(), caught, strict=True):
         assert f"The score {fault} failed" in str(warning.message) and text in str(warning.message)
-        assert str(warning.message) in run.summary()
+        assert str(warning.message) in words(run.summary())
         assert list(run.tables[fault]["strategy"]) == (["fama-macbeth"] if fault == "flat" else [])
     assert len(run.tables["sound"]) == len(run.tables["stock_scores"]) == 2 and run.failures.empty
 

@@ -7,7 +7,7 @@ from scipy import fft, stats
 from statsmodels.stats.sandwich_covariance import weights_uniform
 
 import twopass
-from tests.helpers import small_panel
+from tests.helpers import small_panel, words
 from twopass.scoring.portfolio.comparisons import comparison_tables
 from twopass.scoring.statistics import confidence_set, significance
 from twopass_strategies import AOGL, Hybrid, TimeInvariant
@@ -173,7 +173,9 @@ def test_the_tables_of_a_run():
     assert np.isnan(tests.loc["diebold-mariano", "aogl", "twin"]["p_value"])
     sets = run.tables["confidence_set"].set_index(["strategy", "horizon"])
     assert sets.loc["aogl", "p_value"].equals(sets.loc["twin", "p_value"])
-    assert sets.loc[("aogl", 12), "few_years"] and "Few observations" in run.summary()
+    assert sets.loc[("aogl", 12), "few_years"] and "Few observations" in words(
+        run.summary(full=True)
+    )
 
 
 @pytest.mark.parametrize(

@@ -111,7 +111,7 @@ def test_portfolios_that_differ_by_rounding_tie_at_timing_which_counts_no_months
         name: Losses(ones, errors * factor, ones, ones, ones, ones, ones)
         for name, factor in {"a": 1, "rounded": 1 + 1e-11, "worse": 2}.items()
     }
-    rows = pair_rows(losses, unlisted_mean="mean", loadings_benchmark=None, latent=())
+    rows = pair_rows(losses, unlisted_mean="mean", loadings_benchmark=None, latent={})
     timing = {(row["strategy"], row["against"]): row for row in rows if row["loss"] == "timing"}
     assert [timing["a", b]["verdict"] for b in ("rounded", "worse")] == ["unclear", "better"]
     assert np.isnan(timing["a", "worse"]["months_won"])

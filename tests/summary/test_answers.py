@@ -1,11 +1,14 @@
 """What the first screen says: the answers, and the warnings beside them."""
 
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import fft, stats
 
 import twopass
-from tests.helpers import small_panel
+from tests.helpers import small_panel, words
 from tests.scoring import toys
 from twopass.scoring.stocks.comparisons import pair_rows
 from twopass.scoring.stocks.losses import Losses
@@ -25,7 +28,7 @@ def on_stocks(**saved):
         losses[name] = Losses(
             100 * ones, 0.1 * ones, 1 - share, np.nan * ones, ones, ones, 0 * ones
         )
-    pairs = pair_rows(losses, unlisted_mean="mean", loadings_benchmark=None, latent=())
+    pairs = pair_rows(losses, unlisted_mean="mean", loadings_benchmark=None, latent={})
     tests = pd.DataFrame(pairs)
     scores = pd.DataFrame([own.scores() for own in losses.values()])
     return answers(scores.assign(strategy=list(losses), latent=False), tests, no_loadings="")[1]
@@ -38,32 +41,55 @@ def around(mean, seed):
 
 def test_a_clear_winner_is_called_best():
     answer = on_stocks(good=around(0.02, 1), fair=around(0.01, 2), bad=around(-0.01, 3))
-    assert answer.lead == "good (R² 2.00%) is best."
-    assert answer.support == "It beats the historical mean, fair and bad on average."
-    assert answer.standings == (
-        "fair (R² 1.00%) is better than the historical mean at telling stocks apart on average.",
-        "bad (R² -1.00%) is worse than the historical mean at telling stocks apart on average.",
+    assert answer.lead == (
+        "good and fair beat the historical mean on average; good (R² 2.00%) is best."
     )
+    assert [(own.name, own.in_words, own.is_top) for own in answer.standings] == [
+        ("good", "better on average", True),
+        ("fair", "better on average", False),
+        ("mean", "benchmark", False),
+        ("bad", "worse on average", False),
+    ]
+    assert not answer.notes
 
 
 def test_a_close_race_says_what_could_have_been_detected():
     answer = on_stocks(a=around(0.0102, 1), b=around(0.01, 2))
-    assert answer.lead == "The data cannot tell which is best."
-    assert "a (R² 1.02%) scores highest and beats the historical mean on average" in answer.support
-    assert "Its lead over b is 0.02 points of R², and one of 0." in answer.support
+    assert answer.lead == (
+        "a and b beat the historical mean on average; a (R² 1.02%) scores highest, but cannot be "
+        "told from b."
+    )
+    assert re.fullmatch(r"A lead of 0.\d\d points over b could have been detected.", *answer.notes)
+
+
+def test_an_interval_is_the_first_tests_at_the_strictest_level():
+    saved = around(0.001, 1)
+    standing = on_stocks(a=saved, b=around(-0.01, 2)).standings[0]
+    df = int(0.4 * MONTHS ** (2 / 3))
+    error = np.sqrt(np.mean(fft.dct(saved, norm="ortho")[1 : df + 1] ** 2) / MONTHS)
+    expected = stats.t.interval(1 - 0.05 / 4, df, saved.mean(), error)
+    assert (standing.low, standing.high) == pytest.approx(expected)
 
 
 def test_winning_most_months_is_kept_apart_from_winning_on_average():
     wild = around(-0.02, 1)
     wild[7] = -200
     answer = on_stocks(wild=wild)
-    assert answer.lead == "The historical mean is best in most months."
-    assert "against some only in most" in on_stocks(wild=wild, bad=around(-0.01, 2)).lead
-    assert answer.standings[0].endswith("mean at telling stocks apart in most months.")
-    assert "on average" not in answer.support + answer.standings[0]
+    assert answer.lead == "The historical mean beats wild in most months."
+    assert "between wild and the historical mean comes from just 5 months" in answer.notes[0]
+    both = on_stocks(wild=wild, bad=around(-0.01, 2))
+    assert both.lead == "The historical mean beats bad on average, and wild in most months."
+    assert -0.05 < both.limits[0] < -0.01
     mostly = around(0.02, 1)
     mostly[7] = -10
-    assert "do not both favour it" in on_stocks(mostly=mostly).support
+    assert "the mean loss and the months won point opposite" in on_stocks(mostly=mostly).notes[1]
+
+
+def test_another_split_is_shown_only_where_it_disagrees():
+    first = on_stocks(a=around(0.02, 1), b=around(0, 2))
+    assert not on_stocks(a=around(0.03, 3), b=around(-0.02, 4)).disagrees_with(first)
+    assert on_stocks(a=around(0.02, 1), b=around(0.01, 2)).disagrees_with(first)
+    assert on_stocks(a=around(0, 1), b=around(0, 2)).disagrees_with(first)
 
 
 def test_words_for_lists_and_shares():
@@ -77,10 +103,11 @@ def test_words_for_lists_and_shares():
 
 def test_every_model_and_split_gets_its_answers_in_the_terminal_and_a_notebook():
     run = toys.rich_run()
-    for view in (run.summary(), run._repr_html_()):
+    for view in (run.summary(full=True), run._repr_html_().partition("In full")[2]):
         assert view.count("Telling stocks apart:") == 3 and "Across splits, 2002-06" in view
         assert view.index("Loadings:") < view.index("rmspe")
-        assert "has a score on latent factors" in view
+        assert "more latent factors always fit better" in words(view)
+    assert "Across splits" not in run.summary()
 
 
 def test_a_run_in_which_every_cell_failed_says_so(panel, tmp_path):
@@ -111,13 +138,14 @@ def doubtful():
 
 
 def warning_on(run, name):
-    return " ".join(alerts(run.tables, run._manifest, [name]))
+    found = alerts(run.tables, run._manifest, [name])
+    return " ".join(text for text in found if "simulated" not in text and "elsewhere" not in text)
 
 
 def test_a_leak_is_called_likely_and_traced_to_its_characteristic(doubtful):
     text = warning_on(doubtful, "leaky")
     assert "A leak of the future is likely" in text and "c1 (0." in text and "c2" not in text
-    assert text in doubtful.summary()
+    assert text in words(doubtful.summary())
     assert "program that made the file" in warning_on(doubtful, "cheat")
     assert warning_on(doubtful, "honest") == warning_on(doubtful, "mean") == ""
 
@@ -135,7 +163,7 @@ def test_wild_forecasts_are_counted_and_named(doubtful):
 
 
 def test_outside_forecasts_are_marked_as_unchecked_with_the_universe_that_they_cost(doubtful):
-    summary = doubtful.summary()
+    summary = words(doubtful.summary())
     assert "could not check them for look-ahead" in summary
     assert "honest narrows the common universe of test from 4,720 to 3,540 stock-months" in summary
     assert "wild does not narrow" in summary

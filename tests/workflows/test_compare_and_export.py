@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import twopass
-from tests.helpers import FIXTURES, small_panel
+from tests.helpers import FIXTURES, small_panel, words
 from tests.scoring import toys
 
 SPLIT = {"test": ["2002-01", "2004-12"]}
@@ -40,7 +40,7 @@ def test_two_runs_compare_as_their_strategies_would_in_one(first, tmp_path):
     )
     for column in ("n", "statistic", "months_won", "p_value_months", "verdict"):
         assert row[column].item() == pytest.approx(wanted[column].item())
-    summary = both.summary()
+    summary = words(both.summary())
     assert "=mine [b/run, all, s] (R² " in summary and "2002-01 to 2003-12" in summary
     assert "Only the 22 that all have are compared" in summary
 
@@ -93,7 +93,7 @@ def test_a_run_of_release_1_shows_what_its_forecasts_allow(tmp_path):
     found = run.tables["stock_scores"].set_index("strategy").loc["aogl", list(wanted)]
     assert dict(found) == pytest.approx(wanted, nan_ok=True)
     assert len(run.tables["stock_comparisons"]) == 2 * 6 and run.tables["sorts"]["alpha"].any()
-    assert "Run the campaign again to score them" in run.summary()
+    assert "Run the campaign again to score them" in words(run.summary())
     assert sorted(folder.rglob("*")) == files
 
 

@@ -8,7 +8,7 @@ import pytest
 from scipy import stats
 
 import twopass
-from tests.helpers import SPLIT, small_panel
+from tests.helpers import SPLIT, small_panel, words
 from twopass_strategies import FamaMacBeth, FromFile
 
 SPLITS = {"test": SPLIT}
@@ -50,10 +50,6 @@ def long(values, name):
 def backtest_file(folder, panel, rows, **options):
     rows.to_csv(folder / "f.csv", index=False)
     return twopass.backtest(panel, FromFile(file=folder / "f.csv", **options), SPLITS)
-
-
-def words(text):
-    return " ".join(text.split())
 
 
 @pytest.fixture(scope="module")

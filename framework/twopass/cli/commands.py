@@ -28,6 +28,7 @@ Fresh = Annotated[
     bool, typer.Option("--overwrite", help="First delete the folder's fits and results.")
 ]
 One = Annotated[str | None, typer.Option(metavar="NAME", help="Only this one. [default: all]")]
+Full = Annotated[bool, typer.Option("--full", help="Print every verdict, score and limit.")]
 Some = Annotated[
     list[str] | None, typer.Option(metavar="NAME", help="Only this one; repeat for more.")
 ]
@@ -48,6 +49,7 @@ def _demo(
     out: Annotated[str, typer.Option(metavar="DIR", help="The run folder.")] = "runs/demo",
     workers: Workers = None,
     overwrite: Fresh = False,
+    full: Full = False,
 ) -> None:
     """Backtest six strategies on a simulated panel."""
     run = twopass.run_demo(
@@ -56,7 +58,7 @@ def _demo(
         overwrite=overwrite,
         progress=not output.quiet,
     )
-    _conclude(run)
+    _conclude(run, report=True, full=full)
 
 
 @command("import", "recipe.toml --out us.zarr")
@@ -118,6 +120,7 @@ def _run(
     ] = None,
     report: Annotated[bool, typer.Option(help="Write report.html.")] = True,
     overwrite: Fresh = False,
+    full: Full = False,
     template: Annotated[
         bool, typer.Option("--template", help="Print a commented campaign to start from.")
     ] = False,
@@ -139,7 +142,7 @@ def _run(
         overwrite=overwrite,
         progress=not output.quiet,
     )
-    _conclude(run, report)
+    _conclude(run, report=report, full=full)
 
 
 @command("score", "runs/first --option quantiles=10 --option cost=0.001")
@@ -161,6 +164,7 @@ def _score(
     workers: Workers = None,
     scheduler: Scheduler = None,
     report: Annotated[bool, typer.Option(help="Write report.html.")] = True,
+    full: Full = False,
 ) -> None:
     """Score a finished run again, without fitting."""
     changes = _parsed_options(option)
@@ -176,7 +180,7 @@ def _score(
         report=report,
         progress=not output.quiet,
     )
-    _conclude(run, report)
+    _conclude(run, report=report, full=full)
 
 
 @command("report", "runs/first")
@@ -378,13 +382,13 @@ def _parsed_options(options: list[str] | None) -> dict[str, Any]:
     return table
 
 
-def _conclude(run: "twopass.Run", report: bool = True) -> None:
+def _conclude(run: "twopass.Run", *, report: bool, full: bool) -> None:
     """Print a run's summary and failures, and exit with 1 if there are any."""
     from twopass.storage import redacted
     from twopass.summary.alerts import scoring_failures
 
     folder = redacted(run.folder)
-    print(run.summary())
+    print(run.summary(full=full))
     print(
         f"\nReport: {folder}/report.html" if report else f"\nFor a report: twopass report {folder}"
     )

@@ -129,9 +129,9 @@ def _evidence(section: Section) -> Iterator[Drawing]:
         yield Drawing(
             "cumulative-loss",
             "Telling stocks apart, over time. A rising line is beating the historical mean, and "
-            "each line ends at its R².",
+            "each line ends at its R². Thick lines are those shown to beat it.",
             stocks.cumulative_loss,
-            ["stock_losses"],
+            ["stock_losses", "stock_comparisons"],
         )
         yield Drawing(
             "deciles",

@@ -26,7 +26,6 @@ from twopass.scoring.stocks.deciles import EVIDENCE
 from twopass.storage import Location, PathLike, locked
 from twopass.summary import verdict
 from twopass.summary.alerts import alerts
-from twopass.summary.headline import TOTAL_FAILURE
 from twopass.summary.limits import limits
 
 _FIGURE = re.compile(r'data-figure="([\w-]+) (\w+)"(?: src="data:image/webp;base64,([^"]+)")?')
@@ -85,14 +84,15 @@ def write_page(run: Run, runner: Runner) -> str:
     )
     page = environment.get_template("page.html").render(
         manifest=manifest,
-        total_failure=TOTAL_FAILURE if manifest.all_failed else "",
+        total_failure=verdict.TOTAL_FAILURE if manifest.all_failed else "",
         evidence=EVIDENCE if any(EVIDENCE in chapter.parts for chapter in chapters) else None,
         topics=[topic for topic in DETAIL_TOPICS if any(topic in c.parts for c in chapters)],
         variables_of=vars,
-        method=verdict.method_note(manifest.sweeps),
+        method=verdict.method_note(manifest.sweeps, len(manifest.scoring.get("trading", ()))),
         alerts=alerts(run.tables, manifest),
         limits=limits(run.tables, manifest),
         chapters=chapters,
+        first_screen=verdict.first_screen([chapter.verdict for chapter in chapters]),
         figures=figures,
         styles=style.line_styles(manifest.strategies),
         as_toml=partial(json.dumps, ensure_ascii=False),

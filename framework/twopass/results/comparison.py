@@ -1,13 +1,14 @@
 """What `twopass.compare` returns."""
 
-import html
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
 import pandas as pd
 
 from twopass.scoring.trading.settings import Trading
+from twopass.summary.notebook import notebook_view
 from twopass.summary.outputs import SIGNALS_HEADING, SIGNALS_NOTE
+from twopass.summary.terminal import as_text, bulleted, verdict_lines, wrapped
 from twopass.summary.verdict import (
     EVIDENCE_NOTE,
     Verdict,
@@ -15,7 +16,7 @@ from twopass.summary.verdict import (
     period_verdicts,
     with_trading,
 )
-from twopass.text import Text, plain_table
+from twopass.text import plain_table
 
 _NO_FORECASTS = "No two models, splits or runs share months with forecasts, so no R² is compared."
 _RANK_FORMATS = {"n": ",.0f", "n_months": ".0f", "rank_correlation": ".4f"}
@@ -43,6 +44,7 @@ class Comparison:
             and that ratio's interval. Each cell trades the stocks that it did in its own run.
         trading_comparisons: The tests of those ratios, as in a run's table of that name.
         notes: Sentences on whatever limits the comparison.
+        warnings: Those of the notes that are the compared runs' own warnings.
         rank_correlations: For each period that has a signal, a row for each cell with a signal or
             forecasts: its `output`, `n`, `n_months` and mean `rank_correlation`. A signal is on
             its own stocks, and forecasts on the common universe of their model and split.
@@ -58,6 +60,7 @@ class Comparison:
         notes: Sequence[str],
         rank_correlations: pd.DataFrame | None = None,
         _traded: TradingComparison | None = None,
+        _warnings: Sequence[str] = (),
     ) -> None:
         traded = _traded or TradingComparison()
         self._rules = traded.rules
@@ -65,7 +68,8 @@ class Comparison:
         self.trading_comparisons: pd.DataFrame = traded.tests
         self.scores: pd.DataFrame = scores
         self.comparisons: pd.DataFrame = comparisons
-        self.notes: Sequence[str] = tuple(notes)
+        self.notes: Sequence[str] = (*_warnings, *notes)
+        self.warnings: Sequence[str] = tuple(_warnings)
         self.rank_correlations: pd.DataFrame = (
             pd.DataFrame() if rank_correlations is None else rank_correlations
         )
@@ -73,32 +77,25 @@ class Comparison:
     def summary(self) -> str:
         """The verdict on each period that cells share, its evidence and its limits, as text."""
         verdicts = self._verdicts()
-        lines = ["Verdict. A cell is named strategy [run, model, split]."]
-        for verdict in verdicts:
-            lines += ["", *verdict.lines()]
-        lines += ["", method_note() if verdicts else _NO_FORECASTS]
-        for verdict in verdicts:
-            lines += ["", *verdict.table_lines()]
-        if verdicts:
-            lines += ["", EVIDENCE_NOTE]
+        parts = [["A cell is named strategy [run, model, split]."]]
+        parts += [verdict_lines(verdict, verdict.answers) for verdict in verdicts]
+        parts.append(wrapped(method_note(n_rules=len(self._rules)) if verdicts else _NO_FORECASTS))
+        parts.append(bulleted("Warnings", self.warnings))
+        parts += [verdict.table_lines() for verdict in verdicts]
+        parts.append(wrapped(EVIDENCE_NOTE) if len(self.scores) else [])
         if len(self.rank_correlations):
             ranks = plain_table(self.rank_correlations, _RANK_FORMATS, indent="  ")
-            lines += ["", f"{SIGNALS_HEADING}. {SIGNALS_NOTE}", ranks]
-        if self.notes:
-            lines += ["", "Limits", *(f"- {note}" for note in self.notes)]
-        return Text("\n".join(lines))
+            parts.append([*wrapped(f"{SIGNALS_HEADING}. {SIGNALS_NOTE}"), ranks])
+        parts.append(bulleted("Limits", [n for n in self.notes if n not in self.warnings]))
+        return as_text(parts)
 
     def __repr__(self) -> str:
         periods = self.scores["period"].nunique()
         return f"<twopass.Comparison; periods: {periods}, rows of scores: {len(self.scores)}>"
 
     def _repr_html_(self) -> str:
-        parts = "".join(v.html() + v.evidence().to_html(index=False) for v in self._verdicts())
-        parts += f"<p>{html.escape(EVIDENCE_NOTE if parts else _NO_FORECASTS)}</p>"
-        if len(self.rank_correlations):
-            parts += f"<p>{SIGNALS_NOTE}</p>{self.rank_correlations.to_html(index=False)}"
-        notes = "".join(f"<li>{html.escape(note)}</li>" for note in self.notes)
-        return f'<div class="tex2jax_ignore mathjax_ignore">{parts}<ul>{notes}</ul></div>'
+        shown = [(verdict, verdict.answers) for verdict in self._verdicts()]
+        return notebook_view(shown, self.warnings, self.summary())
 
     def _verdicts(self) -> list[Verdict]:
         absent = "No cell has a score for loadings."

@@ -20,7 +20,10 @@ from twopass.run_folder.folder import RunFolder
 from twopass.run_folder.manifest import one_of
 from twopass.run_folder.section import Section
 from twopass.storage import Location, PathLike
-from twopass.summary import headline
+from twopass.summary import terminal
+from twopass.summary.alerts import alerts
+from twopass.summary.notebook import notebook_view
+from twopass.summary.verdict import all_verdicts, first_screen
 
 
 class Run:
@@ -117,9 +120,14 @@ class Run:
         )
         return read_fit(self._folder, self._manifest, self.tables, name, train_end)
 
-    def summary(self) -> str:
-        """The verdict on each model and split, its warnings, evidence and limits, as text."""
-        return headline.summary(self.tables, self._manifest)
+    def summary(self, *, full: bool = False) -> str:
+        """The verdict, its warnings and the scores, as text.
+
+        Args:
+            full: Give the verdicts of all models and splits, also where they agree, and the
+                further scores, the tests of the model and every limit.
+        """
+        return terminal.summary(self.tables, self._manifest, full=full)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Run, (self._folder, dict(self.manifest))
@@ -133,7 +141,8 @@ class Run:
         )
 
     def _repr_html_(self) -> str:
-        return headline.notebook_view(self.tables, self._manifest)
+        shown = first_screen(all_verdicts(self.tables, self._manifest))
+        return notebook_view(shown, alerts(self.tables, self._manifest), self.summary(full=True))
 
     def _section(self, model: str | None, split: str | None) -> Section:
         """One model and split, which need naming only if the run has several."""

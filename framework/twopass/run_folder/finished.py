@@ -90,4 +90,5 @@ class FinishedForecasts:
         records = self.manifest.strategies
         declared = [name for name in names if records[name].benchmark_for == "loadings"]
         not_renamed = [name for name in declared if records[name].default_name == name]
-        return next(iter(not_renamed or declared), None)
+        # By their code, so that the order of the campaign does not decide.
+        return min(not_renamed or declared, key=lambda name: records[name].code, default=None)

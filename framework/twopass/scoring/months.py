@@ -6,7 +6,7 @@ several scorers need, such as the ranks, is computed once.
 
 from collections.abc import Callable, Sequence
 from functools import cached_property
-from typing import Any, TypeVar, cast
+from typing import Any, NamedTuple, TypeVar, cast
 
 import numpy as np
 
@@ -23,6 +23,13 @@ UNLISTED_MEAN = ""  # stands for the historical mean where no strategy is; no st
 _CACHED_VALUES = 2_000_000  # each forecast is needed twice; a large panel's is read twice
 
 T = TypeVar("T")
+
+
+class Unexplained(NamedTuple):
+    """The returns that a strategy's loadings leave, or None, and each month's latent factors."""
+
+    returns: np.ndarray | None
+    n_latent: np.ndarray
 
 
 class Months:
@@ -122,8 +129,8 @@ class StrategyMonths:
         return np.asarray(self.shared.returns - self.forecast[self.shared.at])
 
     @cached_property
-    def unexplained(self) -> np.ndarray | None:
-        """The return that the loadings leave, for each scored stock-month; None without any."""
+    def unexplained(self) -> Unexplained:
+        """What the loadings leave of the scored stock-months' returns."""
         shared = self.shared
         month, asset = shared.at
         at = month, shared.listed[asset]
@@ -132,7 +139,7 @@ class StrategyMonths:
     @cached_property
     def moments(self) -> dict[str, np.ndarray]:
         """The (month,) moments of all scored stocks, from which `Losses` are made."""
-        by_group = self.shared.all_stocks.moments(self.errors, self.unexplained)
+        by_group = self.shared.all_stocks.moments(self.errors, self.unexplained.returns)
         return {name: values[:, 0] for name, values in by_group.items()}
 
     @cached_property
@@ -159,21 +166,23 @@ def unexplained_returns(
     rows: slice,
     at: tuple[np.ndarray, ...],
     returns: np.ndarray,
-) -> np.ndarray | None:
+) -> Unexplained:
     """R - b'f for the stock-months `at` (month, asset), which are in the order of their months.
 
     Latent factors are each month's least-squares fit of these returns on the loadings, as in
     Kelly, Pruitt and Su (2019).
     """
     stored = cells.stored
+    n_latent = np.zeros(rows.stop - rows.start, dtype=int)
     if not stored.is_latent(strategy):
         explained = stored.explained(cells.model, strategy, rows)
-        return None if explained is None else returns - explained[at]
+        return Unexplained(None if explained is None else returns - explained[at], n_latent)
     loadings = stored.latent_loadings(cells.model, strategy, rows)[at]
     left = np.full(len(returns), np.nan)
     edges = np.searchsorted(at[0], np.arange(rows.stop - rows.start + 1))
-    for month in map(slice, edges[:-1], edges[1:]):
+    for row, month in enumerate(map(slice, edges[:-1], edges[1:])):
         if loadings[month].size and np.isfinite(loadings[month]).all():
             factors = np.linalg.lstsq(loadings[month], returns[month])[0]
             left[month] = returns[month] - loadings[month] @ factors
-    return left
+            n_latent[row] = np.count_nonzero(loadings[month].any(axis=0))
+    return Unexplained(left, n_latent)

@@ -6,14 +6,15 @@ from typing import Any
 import pandas as pd
 
 from twopass.run_folder.forecasts import WILD
-from twopass.run_folder.manifest import Manifest, StrategyRecord
+from twopass.run_folder.manifest import DataRecord, Manifest, StrategyRecord
 from twopass.run_folder.section import Tables
 from twopass.scoring.leaks import too_good
 from twopass.scoring.portfolio.targets import CELL
 from twopass.scoring.trading.notes import FAILURE, WARNING
-from twopass.summary.after_costs import trading_notes
+from twopass.summary.trading_notes import trading_notes
 from twopass.text import counted, listed, percent
 
+SIMULATED = "The data are simulated. The results say nothing about real markets."
 # A few forecasts just beyond the line change no score, and get no warning.
 _WILD_SHARE = 0.005
 _WILD_SIZE = 0.5
@@ -36,17 +37,24 @@ _SIGNS = {
 def alerts(tables: Tables, manifest: Manifest, only: Collection[str] | None = None) -> list[str]:
     """The warnings, as paragraphs with the gravest first. A strategy gets one of each kind.
 
-    With `only`, they are those about these strategies alone.
+    The terminal, a notebook, the report and a comparison all show these. With `only`, those that
+    are found for one strategy at a time are left out for the other strategies.
     """
-    found: list[str] = []
-    if only is None:
-        found += _failed(tables)
-        found += manifest.warnings
-        found += scoring_failures(tables, manifest)
-    found += trading_notes(tables, manifest, WARNING, only)
+    found = [
+        *_failed(tables, manifest),
+        *manifest.warnings,
+        *scoring_failures(tables, manifest),
+        *trading_notes(tables, manifest, WARNING, only),
+    ]
     if only is not None:
         tables = {k: tables[k][tables[k]["strategy"].isin(only)] for k in _EVIDENCE}
-    return [*found, *_leaks(tables, manifest), *_dates(tables, manifest), *_wild(tables, manifest)]
+    found += [*_leaks(tables, manifest), *_dates(tables, manifest), *_wild(tables, manifest)]
+    return [*found, *_unchecked(manifest, only), *_about_data(manifest.data)]
+
+
+def _about_data(data: DataRecord) -> list[str]:
+    """The warnings that come with the panel."""
+    return list(filter(None, [SIMULATED if data.simulated else "", data.caveat]))
 
 
 def scoring_failures(tables: Tables, manifest: Manifest) -> list[str]:
@@ -66,9 +74,26 @@ def _rows_of(table: pd.DataFrame, cell: Any) -> pd.DataFrame:
     return table[(table[CELL] == [cell.model, cell.split, cell.strategy]).all(axis=1)]
 
 
-def _failed(tables: Tables) -> Iterator[str]:
-    if names := list(tables["failures"]["strategy"].unique()):
-        yield f"The verdict leaves out what failed: {listed(names)}. The limits give the cause."
+def _failed(tables: Tables, manifest: Manifest) -> Iterator[str]:
+    for _, cells in tables["failures"].groupby("strategy", sort=False):
+        cell = next(cells.itertuples())
+        others = f" and in {counted(len(cells) - 1, 'other cell')}" if len(cells) > 1 else ""
+        where = manifest.title_of(cell.model, cell.split)
+        yield f"{cell.strategy} failed on {where}{others}, and is left out there. {cell.message}"
+
+
+def _unchecked(manifest: Manifest, only: Collection[str] | None) -> Iterator[str]:
+    outside = {
+        name: f"{record.output}s"
+        for name, record in manifest.strategies.items()
+        if record.is_outside and (only is None or name in only)
+    }
+    if outside:
+        outputs = listed(list(dict.fromkeys(outside.values())))
+        yield (
+            f"The {outputs} of {listed(list(outside))} were made elsewhere, and twopass could not "
+            "check them for look-ahead."
+        )
 
 
 def _leaks(tables: Tables, manifest: Manifest) -> Iterator[str]:

@@ -1,6 +1,6 @@
 """The sentences that say what limits a run's results."""
 
-from collections.abc import Collection, Iterator
+from collections.abc import Iterator
 
 import pandas as pd
 
@@ -10,28 +10,29 @@ from twopass.run_folder.section import Tables, all_sections
 from twopass.scoring.portfolio.accuracy import ranking
 from twopass.scoring.portfolio.targets import CELL, ENOUGH_YEARS, separate_targets
 from twopass.scoring.trading.notes import NOTE
-from twopass.summary.after_costs import trading_notes
+from twopass.summary.trading_notes import trading_notes
 from twopass.text import counted, listed, percent
 
-SIMULATED = "The data are simulated. The results say nothing about real markets."
 _SMALL_UNIVERSE = 30
 
 
 def limits(tables: Tables, manifest: Manifest) -> list[str]:
-    """Every limit of a run, the gravest first."""
+    """Every limit of a run that is no warning, the gravest first."""
+    found = omissions(tables, manifest)
+    found += _trimming(tables["selection"])
+    found += _extrapolation(tables["selection"])
+    found += _small_samples(tables, manifest)
+    return found
+
+
+def omissions(tables: Tables, manifest: Manifest) -> list[str]:
+    """The limits that even a short summary gives, on what was left out or is not evidence."""
     found = []
-    if manifest.data.simulated:
-        found.append(SIMULATED)
-    for row in tables["failures"].itertuples():
-        where = manifest.title_of(row.model, row.split)
-        found.append(f"{row.strategy} failed on {where}, and is left out there. {row.message}")
-    if manifest.data.caveat:
-        found.append(manifest.data.caveat)
     if inside := manifest.in_sample_splits:
         found.append(
             f"In-sample scores are no evidence of skill: see {', '.join(map(repr, inside))}."
         )
-    found += look_ahead_caveat(manifest, manifest.strategies)
+    found += _partial_loadings(tables, manifest)
     found += _narrowing(tables, manifest)
     if manifest.is_from_release_1_0:
         found.append(
@@ -41,21 +42,18 @@ def limits(tables: Tables, manifest: Manifest) -> list[str]:
     found += _lost_to_gaps(manifest)
     found += manifest.notes
     found += trading_notes(tables, manifest, NOTE)
-    found += _trimming(tables["selection"])
-    found += _extrapolation(tables["selection"])
-    found += _small_samples(tables, manifest)
     return found
 
 
-def look_ahead_caveat(manifest: Manifest, strategies: Collection[str]) -> Iterator[str]:
-    """A sentence on those of these strategies whose forecasts were made elsewhere, if any."""
-    records = manifest.strategies
-    if names := [name for name in records if name in strategies and records[name].is_outside]:
-        outputs = dict.fromkeys(f"{records[name].output}s" for name in names)
-        yield (
-            f"The {listed(list(outputs))} of {listed(names, len(names))} were made elsewhere, and "
-            "twopass could not check them for look-ahead."
-        )
+def _partial_loadings(tables: Tables, manifest: Manifest) -> Iterator[str]:
+    losses = tables["stock_losses"]
+    counts = losses.groupby(CELL, sort=False)[["loadings", "total"]].count()
+    for (model, split, strategy), n_loadings, n_months in counts.itertuples():
+        if 0 < n_loadings < n_months:
+            yield (
+                f"{strategy} has loadings in only {n_loadings} of the {n_months} months of "
+                f"{manifest.title_of(model, split)}, and so no score for them."
+            )
 
 
 def _narrowing(tables: Tables, manifest: Manifest) -> Iterator[str]:

@@ -28,7 +28,10 @@ def about_other_outputs(section: Section) -> Iterator[str]:
         yield from _unequal_months(section)
     if weights := section.giving(WEIGHT):
         gives = "gives" if len(weights) == 1 else "give"
-        yield f"{listed(weights)} {gives} weights, which have no R², rank correlation or sorts."
+        yield (
+            f"{listed(weights)} {gives} weights, which have no R², rank correlation or sorts. They "
+            "are traded in the same months, but on their own stocks."
+        )
 
 
 def signal_scores(section: Section) -> Iterator[Exhibit]:

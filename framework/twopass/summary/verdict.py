@@ -1,9 +1,9 @@
 """The verdicts of a run: one for each model and split, and one across them for each period."""
 
-import html
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 
+import numpy as np
 import pandas as pd
 
 from twopass.contract.outputs import FORECAST
@@ -12,11 +12,12 @@ from twopass.run_folder.section import Section, Tables, all_sections
 from twopass.scoring.statistics.verdicts import BETTER, IN_MOST_MONTHS, LEVEL, POWER, WORSE
 from twopass.scoring.stocks.losses import CROSS_SECTION, LOADINGS, SCORE_OF, TIMING
 from twopass.scoring.trading.settings import Trading, rules_of
-from twopass.summary.after_costs import after_costs
-from twopass.summary.answers import Answer, answers
+from twopass.summary.answers import after_costs, answers
 from twopass.summary.outputs import about_other_outputs
+from twopass.summary.ranking import Answer
 from twopass.text import counted, listed, percent, plain_table
 
+TOTAL_FAILURE = "Every cell of this run failed, so there are no scores and no verdict."
 NO_LOADINGS = "No strategy returns loadings."
 RERUN_FOR_LOADINGS = "Release 1.0 stored no loadings. Run the campaign again to score them."
 EVIDENCE = {TIMING: "Timing", CROSS_SECTION: "Stocks apart", LOADINGS: "Loadings"}
@@ -37,6 +38,7 @@ class Verdict:
         scope: One sentence on the months and stocks; or on why there are no answers.
         scores: A row for each strategy, under the name that the answers use.
         tests: Their comparisons, for all losses.
+        is_across: Whether its strategies are the cells of several models, splits or runs.
     """
 
     title: str
@@ -44,6 +46,7 @@ class Verdict:
     answers: Sequence[Answer]
     scores: pd.DataFrame
     tests: pd.DataFrame
+    is_across: bool = False
 
     def marks(self, loss: str) -> list[str]:
         """Each strategy's standing against the benchmark, in the signs of `EVIDENCE_NOTE`."""
@@ -70,26 +73,10 @@ class Verdict:
                 columns[heading.lower()] = [f"{text:>{width}} {mark}" for text, mark in marked]
         return pd.DataFrame(columns)
 
-    def lines(self) -> list[str]:
-        lines = [f"{self.title}. {self.scope}"]
-        for answer in self.answers:
-            lines.append(f"  {answer.question}: {answer.lead}")
-            lines += [f"    {text}" for text in (answer.support, *answer.standings) if text]
-        return lines
-
     def table_lines(self) -> list[str]:
         if self.scores.empty:
             return []
         return [self.title, plain_table(self.evidence(), {}, indent="  ")]
-
-    def html(self) -> str:
-        items = "".join(
-            f"<li>{a.question}: <strong>{html.escape(a.lead)}</strong> "
-            f"{html.escape(' '.join([a.support, *a.standings]))}</li>"
-            for a in self.answers
-        )
-        title = html.escape(self.title)
-        return f"<p><strong>{title}.</strong> {html.escape(self.scope)}</p><ul>{items}</ul>"
 
 
 def all_verdicts(tables: Tables, manifest: Manifest) -> list[Verdict]:
@@ -116,21 +103,35 @@ def section_verdict(section: Section) -> Verdict:
         scope = "There is no verdict: no asset has both a return and every strategy's forecast."
     else:
         size = counted(scores["n"].iloc[0], "stock-month")
-        scope = f"Tested on {first} to {last}, on {size} that all strategies forecast."
+        scope = f"Tested on {_months_scored(section)}, on {size} that all strategies forecast."
         found = answers(scores, tests, no_loadings=_why_no_loadings(section.manifest))
-    if len(section.rows("trading_scores")) and not section.in_sample:
-        found.append(_after_costs_in(section))
+    if not section.in_sample:
+        traded = section.rows("trading_scores"), section.rows("trading_comparisons")
+        found += after_costs(*traded, rules_of(section.manifest.scoring))
     return Verdict(section.title, " ".join([scope, *others]), found, scores, tests)
 
 
-def _after_costs_in(section: Section) -> Answer:
-    manifest = section.manifest
-    return after_costs(
-        section.rows("trading_scores"),
-        section.rows("trading_comparisons"),
-        rules_of(manifest.scoring),
-        [name for name, record in manifest.strategies.items() if record.output != "forecast"],
-    )
+def _months_scored(section: Section) -> str:
+    """The months in which some stock was scored, in words."""
+    losses = section.rows("stock_losses")
+    scored = losses.loc[losses["n_assets"] > 0, "time"].unique()
+    span = scored[0] if len(scored) == 1 else f"{scored.min()} to {scored.max()}"
+    n_months = losses["time"].nunique()
+    return span if len(scored) == n_months else f"{len(scored)} of the {n_months} months, {span}"
+
+
+def first_screen(verdicts: Sequence[Verdict]) -> list[tuple[Verdict, Sequence[Answer]]]:
+    """Each verdict with the answers to show: all of the first, and later ones that differ."""
+    first = next((verdict for verdict in verdicts if verdict.answers), verdicts[0])
+    known = {answer.question: answer for answer in first.answers}
+
+    def differing(verdict: Verdict) -> Iterator[Answer]:
+        for answer in () if verdict.is_across else verdict.answers:
+            if answer.disagrees_with(known.get(answer.question, Answer("", ""))):
+                yield answer
+
+    others = [(verdict, list(differing(verdict))) for verdict in verdicts if verdict is not first]
+    return [(first, first.answers), *others]
 
 
 def with_trading(
@@ -145,10 +146,10 @@ def with_trading(
         places = ["run", "model", "split"]
         books = books.assign(strategy=_labels(books, "strategy", places))
         pairs = _named_pairs(tests[tests["period"] == period], places)
-        answer = after_costs(books, pairs, rules)
-        alone = Verdict(f"Trading, {period}", "", [], books.iloc[:0], pairs.iloc[:0])
+        found = after_costs(books, pairs, rules)
+        alone = Verdict(str(period), "", [], books.iloc[:0], pairs.iloc[:0], is_across=True)
         known = verdicts.get(str(period), alone)
-        verdicts[str(period)] = replace(known, answers=[*known.answers, answer])
+        verdicts[str(period)] = replace(known, answers=[*known.answers, *found])
     return list(verdicts.values())
 
 
@@ -167,9 +168,12 @@ def period_verdicts(
         cells = cells.assign(strategy=_labels(cells, "strategy", named))
         size = cells["n"].iloc[0]
         scope = f"Tested on {counted(size, 'stock-month')} that all {len(cells)} cells forecast."
+        first, last = np.array(str(period).split(" to "), dtype="datetime64[M]")
+        if size and len(pairs) and pairs["n"].max() <= (last - first).astype(int):
+            scope += f" Only {counted(pairs['n'].max(), 'month')} of the period have any."
         found = answers(cells, pairs, no_loadings=no_loadings) if size else []
         title = f"Across {listed([f'{key}s' for key in differing])}, {period}"
-        yield Verdict(title, scope, found, cells, pairs)
+        yield Verdict(title, scope, found, cells, pairs, is_across=True)
 
 
 def verdicts_across_sections(tables: Tables, manifest: Manifest) -> list[Verdict]:
@@ -197,12 +201,21 @@ def _labels(rows: pd.DataFrame, name: str, places: Sequence[str]) -> list[str]:
     ]
 
 
-def method_note(sweeps: Mapping[str, Sequence[str]] | None = None) -> str:
+def method_note(sweeps: Mapping[str, Sequence[str]] | None = None, n_rules: int = 0) -> str:
     """What "better" and "could have been detected" mean, and what they allow for."""
     tried = [f"the {len(names)} of the sweep {name!r}" for name, names in (sweeps or {}).items()]
     among = f", among them {listed(tried, most=len(tried))}" if tried else ""
+    if n_rules > 1:
+        among += f", and for all {n_rules} rules of trading"
     return (
         f"Verdicts hold at the {LEVEL:.0%} level, after Holm's correction for all the strategies "
         f'tried{among}. "On average" rests on the mean loss, and "in most months" on the months '
         f'won alone. "Could have been detected" means with a chance of {POWER:.0%}.'
     )
+
+
+def short_method_note(manifest: Manifest) -> str:
+    """The level of the verdicts, and what they allow for."""
+    n_rules = len(manifest.scoring.get("trading", ()))
+    tried = f"strategies and all {n_rules} rules" if n_rules > 1 else "strategies"
+    return f"Verdicts hold at the {LEVEL:.0%} level, after a correction for all the {tried} tried."

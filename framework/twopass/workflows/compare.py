@@ -21,7 +21,6 @@ from twopass.scoring.stocks.same_returns import check_same_returns
 from twopass.scoring.stocks.signals import rank_correlations
 from twopass.storage import Location, PathLike
 from twopass.summary.alerts import alerts
-from twopass.summary.limits import SIMULATED, look_ahead_caveat
 from twopass.text import listed
 from twopass.workflows.compare_trading import compare_trading
 
@@ -43,9 +42,9 @@ def compare(
     """Score and test out-of-sample cells against each other, on the stocks that they all forecast.
 
     Each period that two models, splits or runs share gets a verdict, among all the cells that
-    cover it. Nothing is fitted. Runs whose returns differ raise `DataError`. Signals and weights
-    take no part in those verdicts, and narrow nobody's stocks. Signals get rank correlations.
-    Where the runs trade, their net Sharpe ratios are tested too.
+    cover it. Nothing is fitted. Runs whose returns differ by more than rounding raise `DataError`.
+    Signals and weights take no part in the verdicts on forecasts, and narrow nobody's stocks.
+    Signals get rank correlations. Where the runs trade, their net Sharpe ratios are tested too.
 
     Args:
         *runs: Runs or their folders, which go by the folders' names; or a dict of them by your
@@ -93,7 +92,8 @@ def compare(
     traded = compare_trading(named, periods)
     if len(traded.scores):
         notes.append("Each cell trades the stocks that it did in its own run.")
-    return Comparison(scores, tests, notes, rank_correlations(periods, runner), traded)
+    ranks = rank_correlations(periods, runner)
+    return Comparison(scores, tests, notes, ranks, traded, list(_warnings(named, entries)))
 
 
 def _by_name(given: Sequence[object]) -> dict[str, Run]:
@@ -164,41 +164,50 @@ def _on_same_returns(entries: Sequence[ComparedCells]) -> tuple[list[ComparedCel
     positions = {r: None if a.equals(shared) else a.get_indexer(shared) for r, a in labels.items()}
     entries = [replace(entry, assets=positions[entry.run]) for entry in entries]
     one_a_split = {(entry.run, entry.cells.split): entry for entry in entries}
-    for first, second in combinations(one_a_split.values(), 2):
-        if first.run != second.run:
-            check_same_returns(first, second, np.asarray(shared))
+    roundings = [
+        check_same_returns(first, second, np.asarray(shared))
+        for first, second in combinations(one_a_split.values(), 2)
+        if first.run != second.run
+    ]
+    notes = []
+    if any(roundings):
+        notes.append(
+            f"The runs' returns differ by rounding, at most by {max(roundings):.1g}. Those of the "
+            "first run in each period score all the forecasts."
+        )
     sizes = [f"{len(assets):,} in {run}" for run, assets in labels.items()]
     note = (
         f"The runs' panels hold different assets: {listed(sizes, len(sizes))}. Only the "
         f"{len(shared):,} that all have are compared, and their returns agree."
     )
     differ = any(len(assets) > len(shared) for assets in labels.values())
-    return entries, [note] if differ else []
+    return entries, [*notes, note] if differ else notes
+
+
+def _chosen_in(run: str, entries: Sequence[ComparedCells]) -> set[str]:
+    sections = [entry.cells for entry in entries if entry.run == run]
+    return {name for cells in sections for name in (*cells.strategies, *cells.others)}
+
+
+def _warnings(runs: Mapping[str, Run], entries: Sequence[ComparedCells]) -> Iterator[str]:
+    """Each run's own warnings. One that several runs have is given once."""
+    having: dict[str, list[str]] = {}
+    for name, run in runs.items():
+        for warning in alerts(run.tables, run._manifest, _chosen_in(name, entries)):
+            having.setdefault(warning, []).append(name)
+    for warning, names in having.items():
+        yield f"In {listed(names)}: {warning}"
 
 
 def _limits(runs: Mapping[str, Run], entries: Sequence[ComparedCells]) -> Iterator[str]:
     for name, run in runs.items():
-        sections = [entry.cells for entry in entries if entry.run == name]
-        strategies = {s for cells in sections for s in (*cells.strategies, *cells.others)}
-        found = [
-            *alerts(run.tables, run._manifest, strategies),
-            *look_ahead_caveat(run._manifest, strategies),
-            *(
-                f"{row.strategy} failed on {row.model}, {row.split}."
-                for row in run.failures.itertuples()
-            ),
-        ]
-        if weights := sorted(s for s in strategies if run._manifest.strategies[s].output == WEIGHT):
-            found.append(f"The weights of {listed(weights)} have no R² or rank correlation.")
+        records = run._manifest.strategies
+        if weights := sorted(s for s in _chosen_in(name, entries) if records[s].output == WEIGHT):
+            yield f"In {name}: The weights of {listed(weights)} have no R² or rank correlation."
         if run._manifest.is_from_release_1_0:
-            found.append("Release 1.0 stored no loadings. Run its campaign again to score them.")
-        yield from (f"In {name}: {sentence}" for sentence in found)
-    data = [run._manifest.data for run in runs.values()]
-    if len({entry.fingerprint for entry in data}) > 1:
+            yield f"In {name}: Release 1.0 stored no loadings. Run it again to score them."
+    if len({run._manifest.data.fingerprint for run in runs.values()}) > 1:
         yield (
             "The runs' panels are not identical. They agree on the returns that are compared, and "
             "may differ in anything that the strategies were trained on."
         )
-    if any(entry.simulated for entry in data):
-        yield SIMULATED
-    yield from filter(None, dict.fromkeys(entry.caveat for entry in data))

@@ -29,7 +29,7 @@ from twopass.scoring.settings import Scoring
 from twopass.scoring.trading.notes import FAILURE
 from twopass.settings import read_toml
 from twopass.storage import Location, PathLike, locked
-from twopass.summary.after_costs import trading_notes
+from twopass.summary.trading_notes import trading_notes
 from twopass.text import listed
 from twopass.workflows.campaign import Campaign
 from twopass.workflows.conclude import Scorecard, conclude

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import twopass
+from tests.helpers import words
 from tests.scoring.trading.markets import First, Weights, by_month, notes, rows_of, tradable, trade
 from twopass import DataError, SettingsError, Trading, TwopassWarning
 from twopass.scoring.trading import optimiser
@@ -70,7 +71,7 @@ def test_thin_months_lone_categories_and_wild_forecasts_are_noted():
         panel["eligible"][month, np.flatnonzero(panel["eligible"][month])[n_left:]] = False
     rules = {name: rule | {"neutral": True} for name, rule in BOTH.items()}
     run = trade(panel, rules, {"wild": First(scale=50.0)})
-    for phrase in ("under 20 stocks", "alone in its category", "beyond 10% a month"):
+    for phrase in ("under 20 stocks", "alone in its category", "exceed 10% a month"):
         assert phrase in notes(run)
     weights = run.weights.compute(scheduler="synchronous")
     assert not weights.isel(asset=7).any() and not weights.sel(time="1994-09").any()
@@ -82,7 +83,7 @@ def test_a_loss_of_all_wealth_is_a_warning_and_the_book_starts_again():
     panel = tradable()
     panel["returns"][60] = -1.9 * np.nan_to_num(panel["characteristics"].values[60, :, 0])
     run = trade(panel, {"given": {"rule": "weights", "cost": 0}}, {"bold": Weights(scale=0.6)})
-    assert "It lost all its wealth in 1995-01" in run.summary()
+    assert "It lost all its wealth in 1995-01" in words(run.summary())
     after = rows_of(run, "trading_returns", time="1995-02")
     assert after["traded"].item() == pytest.approx(after["leverage"].item())
     assert run.tables["trading_scores"]["drawdown"].item() == 1

@@ -7,6 +7,7 @@ from scipy import stats
 from statsmodels.stats.multitest import multipletests
 
 import twopass
+from tests.helpers import words
 from tests.scoring.trading import slow_trading
 from tests.scoring.trading.markets import First, Signal, Weights, by_month, rows_of, tradable, trade
 from twopass import Trading
@@ -102,7 +103,7 @@ def test_equal_forecasts_hold_nothing_and_unsuited_rules_are_skipped(run):
     assert not by_month(run.weights, strategy="mean", trading="optimal").any(axis=None)
     assert rows_of(run, "trading_scores", strategy="mean")["net_sharpe"].isna().all()
     assert by_month(run.weights, strategy="signal", trading="optimal").isna().all(axis=None)
-    summary = run.summary()
+    summary = words(run.summary())
     assert "Trading signal under optimal: It gives a signal, so the rule 'optimal' is" in summary
     assert "After costs" in summary and "counts all 6 rules" in summary
     assert "but on their own stocks" in summary
@@ -183,7 +184,7 @@ def test_compare_tests_the_rules_that_runs_share(panel, run):
     assert test.statistic == pytest.approx(
         slow_trading.sharpe_statistic(ours.values, theirs.values)
     )
-    assert "After costs" in both.summary() and "Under slow [b]" in both.summary()
+    assert "After costs" in words(both.summary()) and "Under slow [b]" in words(both.summary())
 
 
 def test_the_figures_show_the_tables(run):

@@ -9,6 +9,7 @@ from matplotlib.axes import Axes
 from twopass.errors import SettingsError, suggest
 from twopass.report.figures import style
 from twopass.results.run import Run
+from twopass.scoring.statistics.verdicts import BETTER
 
 
 class _Loss(NamedTuple):
@@ -38,7 +39,8 @@ def cumulative_loss(
     """The benchmark's monthly loss on single stocks less each strategy's, cumulated.
 
     It is in percent of the benchmark's loss over all months, so a line ends at the strategy's R².
-    Where one line dwarfs the others, the scale is logarithmic beyond their range.
+    Where one line dwarfs the others, the scale is logarithmic beyond their range. A strategy that
+    beats the benchmark has a thick line.
 
     Examples:
         >>> ax = twopass.plots.cumulative_loss(run)
@@ -53,7 +55,8 @@ def cumulative_loss(
     theirs = rows["n_assets"] * rows[baseline]
     saved = (theirs - rows["n_assets"] * rows[column]).groupby(by_strategy).cumsum()
     rows = rows.assign(y=100 * saved / theirs.groupby(by_strategy).transform("sum"))
-    style.lines_by_month(ax, section, rows)
+    tests = section.rows("stock_comparisons", loss=loss, benchmark="against", verdict=BETTER)
+    style.lines_by_month(ax, section, rows, stressed=set(tests["strategy"]))
     scale = _squeeze(ax, "y", rows["y"].abs().groupby(by_strategy).max().to_numpy())
     ax.set_ylabel(f"Loss saved (%, cumulated{scale})")
     return style.tidy(ax, section.title, f"{loss} loss against {benchmark}")

@@ -1,7 +1,7 @@
 """What all figures share: colours, lines, safe text, month axes and recessions."""
 
 import textwrap
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from functools import lru_cache
 from typing import Any
 
@@ -148,15 +148,26 @@ def colour_of(section: Section, strategy: str) -> str:
 
 
 def lines(
-    ax: Axes, section: Section, rows: pd.DataFrame, extra: Mapping[str, Any] = {}, **options: Any
+    ax: Axes,
+    section: Section,
+    rows: pd.DataFrame,
+    extra: Mapping[str, Any] = {},
+    stressed: Collection[str] = (),
+    **options: Any,
 ) -> None:
-    """Draw each strategy's `y` against `x`. `extra` has further entries for the legend."""
+    """Draw each strategy's `y` against `x`. `extra` has further entries for the legend.
+
+    The `stressed` strategies get thick, solid lines above the others.
+    """
     styles = line_styles(section.manifest.strategies)
     handles = []
     names = []
     for name, series in rows.groupby("strategy", sort=False):
         points = series["x"].to_numpy(), series["y"].to_numpy()
-        handles += ax.plot(*points, linewidth=1.3, **styles[name], **options)
+        look = styles[name] | {"linewidth": 1.0 if stressed else 1.3}
+        if name in stressed:
+            look |= {"linewidth": 2.2, "linestyle": "solid", "zorder": 3}
+        handles += ax.plot(*points, **look, **options)
         names.append(name)
     mark_lone_points(handles)
     ax.axhline(0, color="black", linewidth=0.6, zorder=1)

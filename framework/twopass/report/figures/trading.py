@@ -48,7 +48,7 @@ def sharpe_by_cost(
     """The net Sharpe ratios of one rule's trades, against the level of costs or against wealth.
 
     Examples:
-        >>> ax = twopass.plots.sharpe_by_cost(run, trading="optimal", varied="wealth")  # doctest: +SKIP
+        >>> ax = twopass.plots.sharpe_by_cost(run, varied="wealth")  # doctest: +SKIP
     """
     section = run._section(model, split)
     trading = _rule(section, trading)

@@ -12,6 +12,7 @@ from twopass.scoring.exhibit import STRATEGY, Column, Exhibit, pivot, table
 from twopass.scoring.portfolio.returns import TOPIC
 from twopass.scoring.portfolio.targets import SERIES, each_series, targets
 from twopass.scoring.scorer import Measured, Scorer
+from twopass.scoring.statistics.rounding import ROUNDING
 from twopass.text import counted
 
 _SERIES = {**CELL_COLUMNS, "universe": "text", "horizon": "count"}
@@ -121,8 +122,10 @@ def ranking(section: Section) -> pd.DataFrame:
     sizes = months[months["n_assets"] > 0].groupby("strategy")["n_assets"].mean()
     members = section.rows("confidence_set", horizon=horizon)
     in_set = dict(zip(members["strategy"], members["in_set"], strict=True))
+    errors = rows["rmspe"].to_numpy(dtype=float)
+    n_better = (errors < (1 - ROUNDING) * errors[:, None]).sum(axis=1)
     rows = rows.assign(
-        rank=rows["rmspe"].astype(float).round(12).rank(method="min"),
+        rank=np.where(np.isnan(errors), np.nan, 1 + n_better),
         mean_assets=[sizes.get(name, 0.0) for name in rows["strategy"]],
         in_set=[in_set.get(name) for name in rows["strategy"]],
     )

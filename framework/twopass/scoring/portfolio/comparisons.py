@@ -22,9 +22,9 @@ from twopass.scoring.portfolio.targets import (
 from twopass.scoring.scorer import Measured, Scorer
 from twopass.scoring.settings import Scoring
 from twopass.scoring.statistics import confidence_set, significance
+from twopass.scoring.statistics.rounding import ties, typical_size
 
 SET_LEVEL = 0.1
-_SAME = 1e-13  # forecasts this close differ by rounding alone
 
 COMPARISONS = Table(
     name="comparisons",
@@ -183,7 +183,7 @@ def _pair_tests(
     for test, name, against in pairs:
         ours = forecasts[name]
         theirs = forecasts[against]
-        if np.abs(ours - theirs).max() < _SAME:
+        if ties(ours, theirs, typical_size(target)).all():
             ours = theirs
         is_nested = test == "clark-west"
         if is_nested:
@@ -212,8 +212,9 @@ def _members(
     """Whether each strategy is in the confidence set. Equal forecasts stand or fall together."""
     if significance.degrees_of_freedom(len(target), horizon) < 1:
         return
+    scale = typical_size(target)
     twin = {
-        name: next(k for k in sorted(forecasts) if np.abs(forecasts[k] - values).max() < _SAME)
+        name: next(k for k in sorted(forecasts) if ties(forecasts[k], values, scale).all())
         for name, values in forecasts.items()
     }
     distinct = sorted(set(twin.values()))

@@ -2,11 +2,14 @@
 
 import numpy as np
 
+from twopass.scoring.statistics.rounding import is_rounding
+
 
 def sharpe_ratio(returns: np.ndarray) -> float:
     """The mean over the standard deviation, annualised; NaN if the returns do not vary."""
-    spread = returns.std(ddof=1) if len(returns) > 1 else 0.0
-    return float(np.sqrt(12) * returns.mean() / spread) if spread > 0 else np.nan
+    if len(returns) < 2 or is_rounding(returns - returns.mean(), returns):
+        return np.nan
+    return float(np.sqrt(12) * returns.mean() / returns.std(ddof=1))
 
 
 def drawdown(returns: np.ndarray) -> float:

@@ -11,6 +11,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
+from twopass.scoring.statistics.rounding import is_rounding
+
+_LEAST_ERROR = 1e-9  # as a share of a series' largest value; a smaller one is left by rounding
+
 
 class TextbookTest(NamedTuple):
     """A test as most papers report it, with the kernel that estimated its variance."""
@@ -54,7 +58,7 @@ def fixed_b_statistic(differences: np.ndarray, horizon: int) -> float:
     count = degrees_of_freedom(len(differences), horizon)
     if count < 1:
         return np.nan
-    return _ratio(differences.mean(), np.mean(cosine_sums(differences, count) ** 2))
+    return _ratio(differences, np.mean(cosine_sums(differences, count) ** 2))
 
 
 def diebold_mariano(differences: np.ndarray, horizon: int) -> TextbookTest:
@@ -64,7 +68,7 @@ def diebold_mariano(differences: np.ndarray, horizon: int) -> TextbookTest:
         return TextbookTest()
     variance, kernel = _variance_of_mean(differences, horizon)
     correction = np.sqrt((n + 1 - 2 * horizon + horizon * (horizon - 1) / n) / n)
-    statistic = correction * _ratio(differences.mean(), variance)
+    statistic = correction * _ratio(differences, variance)
     return TextbookTest(statistic, 2 * float(special.stdtr(n - 1, -abs(statistic))), kernel)
 
 
@@ -78,7 +82,7 @@ def clark_west(differences: np.ndarray, horizon: int) -> TextbookTest:
     if len(differences) <= horizon:
         return TextbookTest()
     variance, kernel = _variance_of_mean(differences, horizon)
-    statistic = _ratio(differences.mean(), variance)
+    statistic = _ratio(differences, variance)
     return TextbookTest(statistic, float(special.ndtr(-statistic)), kernel)
 
 
@@ -101,7 +105,7 @@ def mean_test(values: np.ndarray) -> MeanTest:
     if count < 1 or size == 0:
         return MeanTest(mean)
     error = float(size * np.sqrt(np.mean(cosine_sums(values / size, count) ** 2)))
-    if error == 0:
+    if error <= _LEAST_ERROR * size:
         return MeanTest(mean)
     return MeanTest(mean, mean / error, 2 * float(special.stdtr(count, -abs(mean / error))), error)
 
@@ -110,14 +114,24 @@ def share_test(won: np.ndarray) -> ShareTest:
     """The share of months won, its fixed-b t-statistic against one half, and the p-value.
 
     Where all months agree, the variance is zero. The test is then that of the least significant
-    series in which one month disagrees, which bounds the p-value from above.
+    series in which one month disagrees, which bounds the p-value from above. The p-value is never
+    below that of the exact sign test, since the estimate of the variance can be tiny by chance.
     """
     share = float(won.mean())
     series = won - 0.5
     if share in (0, 1):
         series[0] = -series[0]  # the cosines weigh the ends most
     test = mean_test(series)
-    return ShareTest(share, test.statistic, test.p_value)
+    if degrees_of_freedom(len(won), 1) < 1:
+        return ShareTest(share, np.nan, np.nan)
+    fewer = min(np.count_nonzero(won), np.count_nonzero(~won))
+    of_signs = min(2 * float(special.bdtr(fewer, len(won), 0.5)), 1.0)
+    return ShareTest(share, test.statistic, float(np.fmax(test.p_value, of_signs)))
+
+
+def critical_t(n: int, level: float) -> float:
+    """The statistic beyond which `mean_test` on n months is significant at that level."""
+    return float(special.stdtrit(degrees_of_freedom(n, 1), 1 - level / 2))
 
 
 @lru_cache(maxsize=64)
@@ -126,7 +140,7 @@ def detectable_t(n: int, level: float, power: float) -> float:
     count = degrees_of_freedom(n, 1)
     if count < 1:
         return np.nan
-    return float(special.nctdtrinc(count, 1 - power, special.stdtrit(count, 1 - level / 2)))
+    return float(special.nctdtrinc(count, 1 - power, critical_t(n, level)))
 
 
 def intercept_test(values: np.ndarray, regressors: np.ndarray) -> InterceptTest:
@@ -140,12 +154,15 @@ def intercept_test(values: np.ndarray, regressors: np.ndarray) -> InterceptTest:
     if n <= design.shape[1] or abs(weights[0].sum() - 1) > 1e-8:  # the intercept is not identified
         return InterceptTest()
     coefficients = weights @ values
-    influence = weights[0] * (values - design @ coefficients)
+    residuals = values - design @ coefficients
+    if is_rounding(residuals, values):
+        return InterceptTest(float(coefficients[0]))
+    influence = weights[0] * residuals
     lags = int(4 * (n / 100) ** (2 / 9))
     variance = influence @ influence + 2 * sum(
         (1 - lag / (lags + 1)) * (influence[lag:] @ influence[:-lag]) for lag in range(1, lags + 1)
     )
-    return InterceptTest(float(coefficients[0]), _ratio(coefficients[0], variance))
+    return InterceptTest(float(coefficients[0]), _ratio(coefficients[:1], variance))
 
 
 def cosine_sums(values: np.ndarray, count: int) -> np.ndarray:
@@ -174,5 +191,7 @@ def _variance_of_mean(values: np.ndarray, horizon: int) -> tuple[float, str]:
     return (2 * weights @ covariances - covariances[0]) / n, "bartlett"
 
 
-def _ratio(mean: float, variance: float) -> float:
-    return float(mean / np.sqrt(variance)) if variance > 0 else np.nan
+def _ratio(values: np.ndarray, variance: float) -> float:
+    """The values' mean over the root of its variance; NaN if that is only rounding."""
+    has_variance = variance > (_LEAST_ERROR * np.abs(values).max()) ** 2
+    return float(values.mean() / np.sqrt(variance)) if has_variance else np.nan

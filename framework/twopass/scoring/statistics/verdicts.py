@@ -5,7 +5,8 @@ share of months won, which a few wild forecasts cannot blunt. Holm's correction 
 number of tests.
 """
 
-from collections.abc import Collection, Iterator, Mapping, Sequence
+import math
+from collections.abc import Collection, Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import combinations
 from typing import Any
@@ -13,6 +14,7 @@ from typing import Any
 import numpy as np
 
 from twopass.scoring.statistics import significance
+from twopass.scoring.statistics.rounding import ties
 
 LEVEL = 0.05
 POWER = 0.8
@@ -22,7 +24,7 @@ WORSE = "worse"
 UNCLEAR = "unclear"
 ON_AVERAGE = "on average"
 IN_MOST_MONTHS = "in most months"
-TIE = 1e-12  # losses closer than this share of the larger one are equal
+_FEW_MONTHS = 0.02
 PAIR_COLUMNS = {
     "loss": "text",
     "n": "count",
@@ -38,6 +40,7 @@ PAIR_COLUMNS = {
     "basis": "text",
     "detectable": "ratio",
     "benchmark": "text",
+    "few_months_share": "ratio",
 }
 
 
@@ -47,7 +50,8 @@ class PairTest:
 
     `detectable` is the gap in mean loss that the first test would find with a chance of `POWER`,
     at the strictest level of its family. `benchmark` names the side that is the benchmark:
-    "strategy", "against", or "" for neither.
+    "strategy", "against", or "" for neither. `few_months_share` is the share of the mean
+    difference that comes from the `few_months` in which it is largest.
     """
 
     strategy: Any
@@ -66,6 +70,7 @@ class PairTest:
     verdict: str = UNCLEAR
     basis: str = ""
     detectable: float = np.nan
+    few_months_share: float = np.nan
 
     def reversed(self) -> "PairTest":
         """The same tests, from the side of `against`."""
@@ -86,7 +91,8 @@ def judge_pairs(
     losses: Mapping[Any, np.ndarray],
     benchmark: Any,
     *,
-    apart: Collection[Any] = (),
+    leagues: Mapping[Any, Hashable] | None = None,
+    scale: float | None = None,
     count_months: bool = True,
 ) -> list[PairTest]:
     """The verdict on each unordered pair, once.
@@ -94,14 +100,16 @@ def judge_pairs(
     Args:
         losses: Each strategy's (month,) losses; NaN for a month without one.
         benchmark: The strategy whose comparisons form a family of their own, if any.
-        apart: Strategies that are compared with each other, and with no others.
+        leagues: Strategies that are compared only with those that have the same value here.
+        scale: The size of a usual loss, by which rounding is judged.
         count_months: False leaves out the test of the months won.
     """
+    leagues = leagues or {}
     families: dict[bool, list[PairTest]] = {}
     for a, b in combinations(losses, 2):
-        if (a in apart) == (b in apart):
+        if leagues.get(a) == leagues.get(b):
             side = {a: "strategy", b: "against"}.get(benchmark, "")
-            test = pair_test(a, b, side, losses[a], losses[b], count_months)
+            test = pair_test(a, b, side, losses[a], losses[b], count_months, scale)
             families.setdefault(bool(side), []).append(test)
     return [test for family in families.values() for test in judge_family(family, count_months)]
 
@@ -138,13 +146,14 @@ def pair_test(
     ours: np.ndarray,
     theirs: np.ndarray,
     count_months: bool = False,
+    scale: float | None = None,
 ) -> PairTest:
     """The unadjusted tests of two series of losses, those of `a` and those of `b`."""
     known = np.isfinite(ours) & np.isfinite(theirs)
     ours = ours[known]
     theirs = theirs[known]
-    decided = np.abs(theirs - ours) > TIE * np.maximum(np.abs(ours), np.abs(theirs))
-    saved = np.where(decided, theirs - ours, 0.0)
+    decided = ~ties(ours, theirs, scale)
+    saved = theirs - ours if decided.any() else np.zeros(len(ours))
     mean = significance.mean_test(saved)
     test = PairTest(
         strategy=a,
@@ -155,6 +164,7 @@ def pair_test(
         statistic=mean.statistic,
         p_value=mean.p_value,
         standard_error=mean.standard_error,
+        few_months_share=_share_of_few(saved),
     )
     if not count_months or not decided.any():
         return test
@@ -162,6 +172,17 @@ def pair_test(
     return replace(
         test, months_won=won.share, statistic_months=won.statistic, p_value_months=won.p_value
     )
+
+
+def few_months(n: int) -> int:
+    """How many of n months count as a few."""
+    return math.ceil(_FEW_MONTHS * n)
+
+
+def _share_of_few(saved: np.ndarray) -> float:
+    if not saved.sum() or significance.degrees_of_freedom(len(saved), 1) < 1:
+        return np.nan
+    return float(np.sort(saved / saved.sum())[-few_months(len(saved)) :].sum())
 
 
 def judge_family(tests: list[PairTest], count_months: bool) -> Iterator[PairTest]:

@@ -142,12 +142,11 @@ def compare_cells(periods: Periods, runner: Runner) -> ComparedRows:
     rows = ComparedRows([], [])
     for (first, last), entries in periods.items():
         period = {"period": f"{first} to {last}"}
-        losses = _losses(entries, first, last, runner)
+        losses, latent = _losses(entries, first, last, runner)
         cells = {e.contender(name): e.cells for e in entries for name in e.cells.strategies}
-        latent = [c for c in cells if cells[c].stored.is_latent(c.strategy)]
         benchmarks = (c for c in cells if c.strategy == cells[c].loadings_benchmark)
         for contender, own in losses.items():
-            is_latent = contender in latent
+            is_latent = cells[contender].stored.is_latent(contender.strategy)
             rows.scores.append({**period, **vars(contender), **own.scores(), "latent": is_latent})
         for test in pair_rows(
             losses,
@@ -162,8 +161,8 @@ def compare_cells(periods: Periods, runner: Runner) -> ComparedRows:
 
 def _losses(
     entries: Sequence[ComparedCells], first: str, last: str, runner: Runner
-) -> dict[Contender, Losses]:
-    """Each cell's losses from the first month to the last, on the stock-months of all."""
+) -> tuple[dict[Contender, Losses], dict[Contender, np.ndarray]]:
+    """Each cell's losses on the stock-months of all, and its numbers of latent factors."""
     lead = entries[0].cells
     months = lead.stored.months
     rows = range(months.index(first), months.index(last) + 1)
@@ -172,10 +171,12 @@ def _losses(
         handles = [runner.submit(_moments, entries, months[batch], work=1) for batch in batches]
         parts = [runner.result(handle) for handle in handles]
     losses = {}
+    latent = {}
     for contender, moments in parts[0].items():
         joined = {name: np.concatenate([p[contender][name] for p in parts]) for name in moments}
         losses[contender] = Losses.of(joined, lead.historical_mean[rows.start : rows.stop])
-    return losses
+        latent[contender] = joined["n_latent"]
+    return losses, latent
 
 
 def _moments(entries: Sequence[ComparedCells], months: Sequence[str]) -> dict[Contender, Monthly]:
@@ -198,6 +199,7 @@ def _moments(entries: Sequence[ComparedCells], months: Sequence[str]) -> dict[Co
         entry = entries[index]
         at = month, asset if entry.assets is None else entry.assets[asset]
         left = unexplained_returns(entry.cells, strategy, entry.rows_of(months), at, returns)
-        moments = all_stocks.moments(returns - read(index, strategy)[scored], left)
-        found[entry.contender(strategy)] = {name: own[:, 0] for name, own in moments.items()}
+        moments = all_stocks.moments(returns - read(index, strategy)[scored], left.returns)
+        monthly = {name: own[:, 0] for name, own in moments.items()}
+        found[entry.contender(strategy)] = monthly | {"n_latent": left.n_latent}
     return found

@@ -54,7 +54,9 @@ class ScoresByGroup(Scorer):
     def measure(self, months: StrategyMonths) -> Monthly:
         """The (month, group) moments: of all stocks first, and then of each of the `_labels`."""
         groupings = months.shared.once(self._groupings)
-        parts = [grouping.moments(months.errors, months.unexplained) for grouping in groupings]
+        parts = [
+            grouping.moments(months.errors, months.unexplained.returns) for grouping in groupings
+        ]
         return {
             name: np.column_stack([whole, *(part[name] for part in parts)])
             for name, whole in months.moments.items()

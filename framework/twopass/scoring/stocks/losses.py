@@ -98,6 +98,10 @@ class Losses:
         for kind, name in SCORE_OF.items():
             weight = np.ones(len(self.n)) if kind == TIMING else self.n
             scores[name] = _r_squared(self.loss(kind), self.baseline(kind), weight)
+        if np.isnan(
+            self.unexplained[self.n > 0]
+        ).any():  # it would cover other months than the rest
+            scores[SCORE_OF[LOADINGS]] = np.nan
         return scores
 
 

@@ -8,7 +8,8 @@ import numpy as np
 from twopass.errors import DataError
 from twopass.scoring.stocks.across import ComparedCells
 
-_SAME_RETURN = 1e-12
+# Two downloads round adjusted prices differently, and some files have hundredths of a percent.
+_SAME_RETURN = 1.01e-4
 
 
 class _Difference(NamedTuple):
@@ -19,8 +20,13 @@ class _Difference(NamedTuple):
     second: float
 
 
-def check_same_returns(first: ComparedCells, second: ComparedCells, assets: np.ndarray) -> None:
-    """Refuse two entries whose returns differ in the months and the `assets` that they share."""
+def check_same_returns(first: ComparedCells, second: ComparedCells, assets: np.ndarray) -> float:
+    """Refuse two entries whose returns differ by more than rounding, where they overlap.
+
+    Returns:
+        The largest difference by rounding.
+    """
+    rounding = 0.0
     count = 0
     differing_months: list[str] = []
     largest: list[_Difference] = []
@@ -29,7 +35,9 @@ def check_same_returns(first: ComparedCells, second: ComparedCells, assets: np.n
         theirs = second.realized(months)
         # A month without any return was still to come when that panel was made.
         is_past = ~np.isnan(ours).all(axis=1) & ~np.isnan(theirs).all(axis=1)
-        gap = np.where(np.isnan(ours) == np.isnan(theirs), np.abs(ours - theirs), _SAME_RETURN)
+        gap = np.abs(ours - theirs) / np.fmax(1 + ours, 1)
+        rounding = max(rounding, float(np.nan_to_num(gap).max()))
+        gap = np.where(np.isnan(ours) == np.isnan(theirs), gap, _SAME_RETURN)
         gap = np.where(is_past[:, None] & (gap >= _SAME_RETURN), gap, 0.0)
         count += int(np.count_nonzero(gap))
         differing_months += [months[row] for row in np.flatnonzero(gap.any(axis=1)).tolist()]
@@ -44,6 +52,7 @@ def check_same_returns(first: ComparedCells, second: ComparedCells, assets: np.n
             f"the return of {example.asset!r} in {example.month} is {_shown(example.first)} in the "
             f"first and {_shown(example.second)} in the second. Run both on the same panel."
         )
+    return rounding
 
 
 def _shared_months(first: ComparedCells, second: ComparedCells) -> Iterator[Sequence[str]]:

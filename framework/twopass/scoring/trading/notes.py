@@ -45,6 +45,12 @@ def notes_on_book(book: Book, rule: Trading, universe: Universe) -> Iterator[Not
             f"The optimiser did not converge in {listed(list(stalled))}. Those weights meet the "
             "constraints, but may not be the best.",
         )
+    if n_idle := (figures["n_stocks"][:: rule.rebalance_every] == 0).sum():
+        yield (
+            WARNING,
+            f"It has no stocks to choose from in {counted(n_idle, 'month')}. Its figures cover all "
+            f"{len(months)}, with no return while it holds nothing.",
+        )
     if figures["net"].mean() > 0:
         yield from ((WARNING, sentence) for sentence in _fragile_gains(figures, universe))
     yield from ((NOTE, sentence) for sentence in _circumstances(figures, rule))
@@ -96,8 +102,8 @@ def _circumstances(figures: Mapping[str, np.ndarray], rule: Trading) -> Iterator
         yield f"In {counted(count, 'month')}, it has under {_FEW_STOCKS} stocks to choose from."
     if rule.neutral and (count := figures["n_alone"].sum()):
         yield f"In {counted(count, 'stock-month')}, a stock is alone in its category, and not held."
-    if rule.rule == "optimal" and (count := figures["n_wild"].sum()):
+    if rule.rule == "optimal" and figures["n_wild"].any():
         yield (
-            f"It trades on {counted(count, 'forecast')} beyond {percent(WILD, 0)} a month. Only "
-            "max_weight and the target for risk bound those positions."
+            f"Some forecasts exceed {percent(WILD, 0)} a month. Only max_weight and the target for "
+            "risk bound their positions."
         )

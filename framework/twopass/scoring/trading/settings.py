@@ -121,7 +121,7 @@ class Trading(Settings):
         """The rule and its cost, as a phrase."""
         parts = ["the weights as given"]
         if self.rule == "optimal":
-            parts = [f"optimal for {100 * self.volatility:g}% volatility"]
+            parts = [f"optimised for {100 * self.volatility:g}% volatility"]
         if self.rule == "sort":
             ends = "top" if self.long_only else "top less bottom"
             parts = [f"the {ends} {100 * self.enter:g}%"]

@@ -9,7 +9,6 @@ from itertools import combinations
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import special
 
 from twopass.scoring.statistics import significance
 from twopass.scoring.statistics.performance import sharpe_ratio
@@ -17,6 +16,7 @@ from twopass.scoring.statistics.verdicts import LEVEL, PairTest, judge_family, p
 
 NOTHING = "(nothing)"
 LOSS = "net-sharpe"
+_SCALE_OF_ROUNDING = 1000.0  # an optimiser magnifies the rounding of forecasts
 
 
 class Entrant(NamedTuple):
@@ -37,8 +37,7 @@ def sharpe_series(returns: np.ndarray) -> np.ndarray:
 def sharpe_interval(returns: np.ndarray) -> tuple[float, float]:
     """The 95% interval of the yearly Sharpe ratio, without any correction for other strategies."""
     test = significance.mean_test(sharpe_series(returns))
-    degrees = significance.degrees_of_freedom(len(returns), 1)
-    reach = special.stdtrit(degrees, 1 - LEVEL / 2) * test.standard_error
+    reach = significance.critical_t(len(returns), LEVEL) * test.standard_error
     return test.mean - reach, test.mean + reach
 
 
@@ -51,7 +50,7 @@ def judge_sharpe_ratios(returns: Mapping[Entrant, np.ndarray]) -> Iterator[PairT
         for entrant, own in losses.items()
     ]
     pairs = [
-        pair_test(a, b, "", losses[a], losses[b])
+        pair_test(a, b, "", losses[a], losses[b], scale=_SCALE_OF_ROUNDING)
         for a, b in combinations(losses, 2)
         if a.rule == b.rule
     ]
