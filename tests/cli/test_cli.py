@@ -146,7 +146,7 @@ def test_forecast_prints_its_warnings(panel, tmp_path):
 def test_compare_and_export(tmp_path):
     run = toys.rich_run()
     arguments = "compare", run.folder, "--strategy", "steep", "--out", tmp_path
-    assert "are worse than the historical mean" in invoke(*arguments).stdout
+    assert "The historical mean beats steep" in invoke(*arguments).stdout
     assert set(pd.read_csv(tmp_path / "comparisons.csv")["against"]) == {"steep", "historical-mean"}
     with pytest.raises(twopass.StorageError, match="--overwrite"):
         invoke(*arguments)

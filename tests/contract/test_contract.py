@@ -98,7 +98,7 @@ def test_a_run_in_which_everything_fails_still_ends_in_a_report(panel, tmp_path)
             panel, {"use": "aogl", "min_months": 999}, {"s": SPLIT}, out=tmp_path
         )
     assert run.metrics.empty
-    assert "Every strategy failed" in (tmp_path / "report.html").read_text()
+    assert "Every cell of this run failed" in (tmp_path / "report.html").read_text()
 
 
 def test_rounds_see_the_totals_of_the_rounds_before(panel):

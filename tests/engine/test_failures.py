@@ -119,5 +119,5 @@ def test_a_failure_and_a_bad_price_stand_beside_the_verdict(panel):
     with pytest.warns(twopass.TwopassWarning):
         run = twopass.backtest(panel, [Level(level=1e200), "historical-mean"], {"s": SPLIT})
     warnings = words(run.summary()).partition("Warnings")[2].partition("Scores on single")[0]
-    assert "what failed: Level" in warnings
+    assert "Level failed on s" in warnings
     assert "1 return above +1,000%, the largest +9,900% for a02 in 1999-03" in warnings

@@ -91,7 +91,7 @@ def test_each_p_value_stands_beside_its_own_statistic(run):
 
 
 def test_the_summary_counts_rightly_and_explains_an_empty_ranking(run):
-    summary = words(run.summary())
+    summary = words(run.summary(full=True))
     assert "holds only 2 separate years in 'long'," in summary
     assert "No ranking for 'month', 'next': the test period is shorter" in summary
     size = run.portfolio.query("split == 'next' and universe == 'common'")["n_assets"].max()

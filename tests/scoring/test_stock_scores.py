@@ -114,7 +114,8 @@ def test_both_tests_against_the_historical_mean_which_is_not_listed(run, table, 
     assert (row["n"], row["benchmark"], mirror["benchmark"]) == (47, "against", "strategy")
     assert (row["statistic"], row["p_value"]) == pytest.approx(fixed_b(saved))
     assert row["months_won"] == pytest.approx((saved > 0).mean())
-    assert row["p_value_months"] == pytest.approx(fixed_b((saved > 0) - 0.5)[1])
+    of_signs = stats.binomtest(int((saved > 0).sum()), len(saved)).pvalue
+    assert row["p_value_months"] == pytest.approx(max(fixed_b((saved > 0) - 0.5)[1], of_signs))
     assert mirror["statistic"] == -row["statistic"]
     assert mirror["months_won"] == pytest.approx(1 - row["months_won"])
     assert pairs.loc["steep", "historical-mean"]["verdict"] == "worse"

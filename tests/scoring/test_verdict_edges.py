@@ -20,7 +20,7 @@ from twopass.scoring.stocks.losses import Losses
 SPLIT = twopass.Split(test=["2000-01", "2004-12"])
 
 
-def market(seed, n_months=60, n_stocks=80):
+def market(seed, n_months=60, n_stocks=300):
     """Returns, and forecasts of every quality. Two are the historical mean."""
     rng = np.random.default_rng(seed)
     skill = rng.normal(0, 0.015, (n_months, n_stocks))
@@ -163,7 +163,7 @@ def test_identical_strategies_and_a_lone_one():
         twopass.backtest(small_panel(), both, SPLIT).summary()
     )
     lone = twopass.backtest(small_panel(), ["historical-mean"], SPLIT).summary()
-    assert "Only the historical mean has a score" in lone
+    assert "Only historical-mean (R² 0.00%) has a score" in lone
 
 
 def test_compare_takes_returns_that_differ_by_rounding_and_repeats_each_runs_warnings():

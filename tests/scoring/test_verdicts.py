@@ -20,7 +20,7 @@ def noise(seed, spread=1.0):
 
 
 def verdict(saved):
-    (test,) = judge_pairs({"a": 1e4 - saved, "b": np.full(len(saved), 1e4)}, "b")
+    (test,) = judge_pairs({"a": 10 - saved, "b": np.full(len(saved), 10.0)}, "b")
     return test
 
 
@@ -77,7 +77,8 @@ def test_ties_and_months_without_a_loss_are_left_out():
 
 @pytest.mark.parametrize("n", [4, 12, 60])
 def test_where_all_months_agree_the_p_value_is_the_largest_with_one_dissent(n):
-    dissents = [significance.share_test(np.arange(n) != month)[2] for month in range(n)]
+    dissents = [significance.mean_test((np.arange(n) != month) - 0.5)[2] for month in range(n)]
+    dissents.append(stats.binomtest(n, n).pvalue)
     share, statistic, p_value = significance.share_test(np.ones(n, dtype=bool))
     assert (share, p_value) == (1, pytest.approx(max(dissents))) and statistic > 0
     assert significance.share_test(np.zeros(n, dtype=bool)) == pytest.approx(
@@ -108,7 +109,7 @@ def test_the_level_is_5_percent(p_value, word):
 def test_portfolios_that_differ_by_rounding_tie_at_timing_which_counts_no_months():
     ones, errors = np.ones(MONTHS), noise(10, 1e-3)
     losses = {
-        name: Losses(ones, errors * factor, ones, ones, ones, ones, ones)
+        name: Losses(ones, errors * factor, ones, ones, 0.002 * ones, ones, 0 * ones)
         for name, factor in {"a": 1, "rounded": 1 + 1e-11, "worse": 2}.items()
     }
     rows = pair_rows(losses, unlisted_mean="mean", loadings_benchmark=None, latent={})

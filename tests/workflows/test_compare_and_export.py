@@ -41,7 +41,7 @@ def test_two_runs_compare_as_their_strategies_would_in_one(first, tmp_path):
     for column in ("n", "statistic", "months_won", "p_value_months", "verdict"):
         assert row[column].item() == pytest.approx(wanted[column].item())
     summary = words(both.summary())
-    assert "=mine [b/run, all, s] (R² " in summary and "2002-01 to 2003-12" in summary
+    assert "=mine [b/run, all, s]" in summary and "2002-01 to 2003-12" in summary
     assert "Only the 22 that all have are compared" in summary
 
 

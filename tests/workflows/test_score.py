@@ -13,6 +13,7 @@ from twopass.storage import Location
 
 STRATEGIES = ["time-invariant", "hybrid", "ipca"]
 OTHER = {"quantiles": 2, "cost": 0.01, "horizons": [3], "group_by": ["c2"]}
+_CORRECTED = ["p_value_months", "p_adjusted", "p_adjusted_months"]
 
 
 def backtest(panel, out=None, **scoring):
@@ -24,6 +25,9 @@ def assert_same_tables(run, other):
     for name in run.tables.keys() - {"selection"}:
         ours = run.tables[name]
         theirs = other.tables[name]
+        if "few_months_share" in set(ours) ^ set(theirs):  # release 1.2 corrected the months won
+            ours = ours.drop(columns=["few_months_share", *_CORRECTED], errors="ignore")
+            theirs = theirs.drop(columns=["few_months_share", *_CORRECTED], errors="ignore")
         assert set(ours) == set(theirs)
         options = {"check_dtype": len(ours) > 0, "rtol": 1e-10, "atol": 1e-14}
         pd.testing.assert_frame_equal(ours, theirs[list(ours)], **options)

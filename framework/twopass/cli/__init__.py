@@ -5,7 +5,7 @@ import sys
 import traceback
 
 from twopass import interrupts
-from twopass.cli import commands  # noqa: F401  (registers them)
+from twopass.cli import commands, result_commands, strategy_commands  # noqa: F401  (registers them)
 from twopass.cli.base import app, output
 from twopass.errors import TwopassError
 

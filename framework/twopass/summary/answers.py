@@ -43,7 +43,8 @@ def answers(scores: pd.DataFrame, tests: pd.DataFrame, *, no_loadings: str) -> l
         notes = list(_on_latent(list(scored.loc[is_latent, "strategy"]), pairs))
         if not ranked:
             nothing = no_loadings if loss == LOADINGS else "There are too few returns for a score."
-            found.append(Answer(QUESTIONS[loss], *(notes[:1] or [nothing]), notes[1:]))
+            lead, *rest = notes or [nothing]
+            found.append(Answer(QUESTIONS[loss], lead, rest))
             continue
         benchmark = next(iter(rows.loc[rows["benchmark"] == "against", "against"]), None)
         called = benchmark or ""

@@ -62,10 +62,16 @@ def as_text(parts: Iterable[Sequence[str]]) -> str:
     return Text("\n\n".join("\n".join(lines) for lines in parts if lines))
 
 
-def wrapped(text: str, first: str = "", later: str | None = None) -> list[str]:
+def wrapped(text: str, first: str = "", later: str = "") -> list[str]:
     """A paragraph as lines, the `first` and the `later` of which have these beginnings."""
-    indents = {"initial_indent": first, "subsequent_indent": first if later is None else later}
-    return textwrap.wrap(text, WIDTH, break_long_words=False, break_on_hyphens=False, **indents)
+    return textwrap.wrap(
+        text,
+        WIDTH,
+        initial_indent=first,
+        subsequent_indent=later,
+        break_long_words=False,
+        break_on_hyphens=False,
+    )
 
 
 def bulleted(heading: str, paragraphs: Sequence[str]) -> list[str]:

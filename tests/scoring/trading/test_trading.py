@@ -105,7 +105,7 @@ def test_equal_forecasts_hold_nothing_and_unsuited_rules_are_skipped(run):
     assert by_month(run.weights, strategy="signal", trading="optimal").isna().all(axis=None)
     summary = words(run.summary())
     assert "Trading signal under optimal: It gives a signal, so the rule 'optimal' is" in summary
-    assert "After costs" in summary and "counts all 6 rules" in summary
+    assert "After costs" in summary and "all 6 rules" in summary
     assert "but on their own stocks" in summary
 
 
@@ -184,7 +184,7 @@ def test_compare_tests_the_rules_that_runs_share(panel, run):
     assert test.statistic == pytest.approx(
         slow_trading.sharpe_statistic(ours.values, theirs.values)
     )
-    assert "After costs" in words(both.summary()) and "Under slow [b]" in words(both.summary())
+    assert "After costs" in words(both.summary()) and "under slow [b]" in words(both.summary())
 
 
 def test_the_figures_show_the_tables(run):

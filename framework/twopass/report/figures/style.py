@@ -164,7 +164,7 @@ def lines(
     names = []
     for name, series in rows.groupby("strategy", sort=False):
         points = series["x"].to_numpy(), series["y"].to_numpy()
-        look = styles[name] | {"linewidth": 1.0 if stressed else 1.3}
+        look: dict[str, Any] = styles[name] | {"linewidth": 1.0 if stressed else 1.3}
         if name in stressed:
             look |= {"linewidth": 2.2, "linestyle": "solid", "zorder": 3}
         handles += ax.plot(*points, **look, **options)
