@@ -125,6 +125,9 @@ class Contest:
         if leader == self.benchmark and is_settled:
             beaten = self._by_basis(self._against_leader, "against")
             return f"{self.called} {self.measure.beats[0]} {beaten}"
+        if leader == self.benchmark:
+            rivals = [test.against for test in self._against_leader if test.verdict != BETTER]
+            return f"{first}, which scores highest but cannot be told from {self._names(rivals)}"
         if len(self._ranked) == 2 and self._against_benchmark and is_settled:
             return f"{self._scored(leader)}{first.removeprefix(leader)}"
         return "; ".join(filter(None, [first, self._on_leader()]))
@@ -144,7 +147,7 @@ class Contest:
         leader = self._ranked[0]
         equals = [name for name in self._ranked[1:] if self._are_same(leader, name)]
         subject = self._scored(leader)
-        if equals and leader != self.benchmark:
+        if equals:
             subject += f", the same as {self._names(equals)},"
         rivals = [test.against for test in self._against_leader if test.verdict != BETTER]
         if rivals:
