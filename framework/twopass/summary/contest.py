@@ -128,9 +128,10 @@ class Contest:
         if leader == self.benchmark:
             rivals = [test.against for test in self._against_leader if test.verdict != BETTER]
             return f"{first}, which scores highest but cannot be told from {self._names(rivals)}"
-        if len(self._ranked) == 2 and self._against_benchmark and is_settled:
-            return f"{self._scored(leader)}{first.removeprefix(leader)}"
-        return "; ".join(filter(None, [first, self._on_leader()]))
+        if [t.strategy for t in self._against_benchmark if t.verdict == BETTER] != [leader]:
+            return "; ".join(filter(None, [first, self._on_leader(self._scored(leader))]))
+        first = self._scored(leader) + first.removeprefix(leader)
+        return first if len(self._ranked) == 2 else f"{first}; {self._on_leader('it')}"
 
     def _on_benchmark(self) -> str:
         if self.benchmark is None:
@@ -143,10 +144,9 @@ class Contest:
         clause = f"{self._names(names)} {one if len(names) == 1 else several} {self.called} {basis}"
         return ", and ".join([clause.strip(), *(f"{self._names(n)} {how}" for how, n in others)])
 
-    def _on_leader(self) -> str:
+    def _on_leader(self, subject: str) -> str:
         leader = self._ranked[0]
         equals = [name for name in self._ranked[1:] if self._are_same(leader, name)]
-        subject = self._scored(leader)
         if equals:
             subject += f", the same as {self._names(equals)},"
         rivals = [test.against for test in self._against_leader if test.verdict != BETTER]
