@@ -126,8 +126,7 @@ class Contest:
             beaten = self._by_basis(self._against_leader, "against")
             return f"{self.called} {self.measure.beats[0]} {beaten}"
         if leader == self.benchmark:
-            rivals = [test.against for test in self._against_leader if test.verdict != BETTER]
-            return f"{first}, which scores highest but cannot be told from {self._names(rivals)}"
+            return f"{first}, which scores highest but cannot be told from {self._rivals()}"
         if [t.strategy for t in self._against_benchmark if t.verdict == BETTER] != [leader]:
             return "; ".join(filter(None, [first, self._on_leader(self._scored(leader))]))
         first = self._scored(leader) + first.removeprefix(leader)
@@ -149,13 +148,17 @@ class Contest:
         equals = [name for name in self._ranked[1:] if self._are_same(leader, name)]
         if equals:
             subject += f", the same as {self._names(equals)},"
-        rivals = [test.against for test in self._against_leader if test.verdict != BETTER]
-        if rivals:
-            return f"{subject} scores highest, but cannot be told from {self._names(rivals)}"
+        if rivals := self._rivals():
+            return f"{subject} scores highest, but cannot be told from {rivals}"
         on_average = [test.basis == ON_AVERAGE for test in self._against_leader]
         if all(on_average):
             return f"{subject} is best"
         return f"{subject} is best{', against some only' if any(on_average) else ''} in most months"
+
+    def _rivals(self) -> str:
+        """Those that the leader is not shown to beat, in words; empty if there are none."""
+        names = [test.against for test in self._against_leader if test.verdict != BETTER]
+        return "any other" if len(names) == len(self._against_leader) > 2 else self._names(names)
 
     def _detectable(self) -> Iterator[str]:
         """The gap that the leader's most telling open test could have found."""
