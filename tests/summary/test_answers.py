@@ -59,7 +59,9 @@ def test_a_close_race_says_what_could_have_been_detected():
         "a and b beat the historical mean on average; a (R² 1.02%) scores highest, but cannot be "
         "told from b."
     )
-    assert re.fullmatch(r"A lead of 0.\d\d points over b could have been detected.", *answer.notes)
+    assert re.fullmatch(
+        r"A lead over b could have been detected from 0.\d\d points upward.", *answer.notes
+    )
 
 
 def test_an_interval_is_the_first_tests_at_the_strictest_level():

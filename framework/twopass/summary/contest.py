@@ -153,7 +153,9 @@ class Contest:
         on_average = [test.basis == ON_AVERAGE for test in self._against_leader]
         if all(on_average):
             return f"{subject} is best"
-        return f"{subject} is best{', against some only' if any(on_average) else ''} in most months"
+        if any(on_average):
+            return f"{subject} is best, though it beats some only by winning most months"
+        return f"{subject} is best in most months"
 
     def _rivals(self) -> str:
         """Those that the leader is not shown to beat, in words; empty if there are none."""
@@ -166,7 +168,8 @@ class Contest:
         test = next((t for t in unclear if t.against == self.benchmark), next(iter(unclear), None))
         if test is not None and not np.isnan(test.detectable):
             gap = self.measure.shown_gap(test.detectable)
-            yield f"A lead of {gap} over {self._name(test.against)} could have been detected."
+            other = self._name(test.against)
+            yield f"A lead over {other} could have been detected from {gap} upward."
 
     def _withheld(self) -> Iterator[str]:
         """Why there is no verdict on some pairs, although one of their tests is significant."""

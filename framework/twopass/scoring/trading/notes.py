@@ -87,8 +87,8 @@ def _fragile_gains(figures: Mapping[str, np.ndarray], universe: Universe) -> Ite
     if at_stake > _MOST_OF_GAINS * figures["net"].sum():
         yield (
             "The gains rest on holdings without a return. Had those returns been "
-            f"{percent(_DELISTING_LOSS, 0)} from scoring.missing_return, most of the gains could "
-            "be gone."
+            f"{percent(_DELISTING_LOSS, 0)} higher or lower than scoring.missing_return, most of "
+            "the gains could be gone."
         )
 
 
