@@ -49,6 +49,7 @@ nav:
       - Trade on the forecasts: docs/trading.md
       - Use machine learning: docs/machine-learning.md
       - Score outside forecasts: docs/outside-forecasts.md
+      - Run a wide panel: docs/wide-panels.md
       - Run on a cluster: docs/clusters.md
       - Put results in a paper: docs/paper.md
   - Data:

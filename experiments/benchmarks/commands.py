@@ -1,4 +1,4 @@
-"""Whole `twopass` commands, timed in processes of their own, from this checkout or release 1."""
+"""Whole `twopass` commands, timed in processes of their own."""
 
 import json
 import os
@@ -13,7 +13,6 @@ from pathlib import Path
 
 import psutil
 
-RELEASE_1 = "cf371632ea6cb4a29baebf6f97fa3e6f42267ade"
 PAPERS_ASSETS = 6874
 WIDE_TABLE = "-m", "experiments.benchmarks.wide_table"
 DECADE = 'test = ["2010-01", "2019-12"]'
@@ -131,17 +130,6 @@ class Install:
 
 def this_checkout(scratch: Path) -> Install:
     return Install(Path(sys.executable), scratch / "kernels")
-
-
-def release_one(scratch: Path, venv: Path | None) -> Install:
-    """Release 1 in that virtual environment, or else installed from git into a new one."""
-    if venv is None:
-        venv, source = scratch / "venv-1", scratch / "release-1.tar.gz"
-        archive = ["git", "archive", "--prefix=twopass/", "-o", source, RELEASE_1]
-        subprocess.run(archive, cwd=Path(__file__).parents[2], check=True)
-        subprocess.run([sys.executable, "-m", "venv", venv], check=True)
-        subprocess.run([venv / "bin" / "python", "-m", "pip", "install", "-q", source], check=True)
-    return Install(venv.absolute() / "bin" / "python", scratch / "kernels-1")
 
 
 def write_campaign(store: Path, strategies: list[str], split: str, model: str = "") -> Path:

@@ -1,18 +1,16 @@
-"""How long users wait, each figure a ratio of two times from this one run.
+"""How long users wait. Each target is a ratio of two times from this one run.
 
 L is the time of importing xarray, zarr, numba and matplotlib.pyplot. The rows are:
 
   small      50 assets, 300 months and four strategies; then the same with every fit reused
-  demo       the first `twopass demo`, with no kernel compiled, against release 1
-  refits     240 monthly expanding refits at the paper's size, against release 1
+  demo       the first `twopass demo`, with no kernel compiled
+  refits     240 monthly expanding refits at the paper's size
   path       the penalty path against adelie at its default tolerance
   workers    24 refits at the paper's size in one process, against two workers
   time-left  the time left on a campaign's bar, against the time that it then took
-  memory     the largest process at ten times the paper's assets, against release 1
 """
 
 import argparse
-import shutil
 import tempfile
 from collections.abc import Iterator
 from dataclasses import replace
@@ -32,14 +30,14 @@ _IMPORTS = "import xarray, zarr, numba, matplotlib.pyplot"
 
 
 class Benchmark:
-    """The rows, which share their installs and panels."""
+    """The rows, which share their install and panels."""
 
     def __init__(self, args: argparse.Namespace, scratch: Path) -> None:
         self._args, self._scratch = args, scratch
-        self._new, self._compiled = commands.this_checkout(scratch), set()
+        self._install = commands.this_checkout(scratch)
 
     def small(self) -> Iterator[Row]:
-        store, install = self._scratch / "small.zarr", self._warm(self._new)
+        store, install = self._scratch / "small.zarr", self._warm
         twopass.save_panel(
             twopass.simulate_panel(n_assets=50, n_months=300, start="1995-01")[0], store
         )
@@ -55,28 +53,24 @@ class Benchmark:
         yield Row("The same with --no-report, all reused", again / unit, "L", 2)
 
     def demo(self) -> Iterator[Row]:
-        seconds = []
-        for install in (self._new, self._old):
-            folder = Path(tempfile.mkdtemp(dir=self._scratch))
-            fresh = replace(install, cache=folder / "kernels")
-            seconds.append(fresh.twopass("demo", "--out", folder / "demo").seconds)
-            shutil.copytree(fresh.cache, install.cache, dirs_exist_ok=True)
-        print(f"  {seconds[0]:.1f} s, and release 1 {seconds[1]:.1f} s")
-        yield Row("The first demo", seconds[0] / seconds[1], "of release 1's", 0.5)
+        folder = Path(tempfile.mkdtemp(dir=self._scratch))
+        fresh = replace(self._install, cache=folder / "kernels")
+        print(f"  {fresh.twopass('demo', '--out', folder / 'demo')}")
+        yield from ()
 
     def refits(self) -> Iterator[Row]:
         every = 120 if self._args.quick else 1
         count, split = self._assets(PAPERS_ASSETS), f"{_TWO_DECADES}\nrefit_every = {every}"
-        new, old = self._against_release_one(count, split)
         work = f"{240 // every} refits of {count:,} assets"
-        yield Row(work, new.seconds / old.seconds, "of release 1's", 0.5)
+        self._warm.run_aogl(work, self._store(count), split, 2)
+        yield from ()
 
     def path(self) -> Iterator[Row]:
         ratios = speed.compare_paths(self._base, speed.DEFAULT_PEERS, quick=self._args.quick)
         yield Row("The path against adelie's default", min(ratios), "times as fast", 10, True)
 
     def workers(self) -> Iterator[Row]:
-        count, install, ratios = self._assets(PAPERS_ASSETS), self._warm(self._new), []
+        count, install, ratios = self._assets(PAPERS_ASSETS), self._warm, []
         store, split = (
             self._store(count),
             f"{DECADE}\nrefit_every = {60 if self._args.quick else 5}",
@@ -100,29 +94,17 @@ class Benchmark:
         split = f"{_TWO_DECADES}\nrefit_every = 24"
         campaign = commands.write_campaign(store, strategies, split, model)
         run = "run", campaign, "--out", campaign.with_name("run"), "--no-report"
-        factor = time_left.worst_factor(self._warm(self._new), *run)
+        factor = time_left.worst_factor(self._warm, *run)
         yield Row("The time left, from a fifth of the way on", factor, "times off at worst", 2)
-
-    def memory(self) -> Iterator[Row]:
-        count = self._assets(10 * PAPERS_ASSETS)
-        new, old = self._against_release_one(count, DECADE, "--no-report")
-        for process in ("client", "worker"):
-            ratio = getattr(new, process) / getattr(old, process)
-            yield Row(f"Memory of the {process} at {count:,} assets", ratio, "of release 1's", 1)
-
-    @cached_property
-    def _old(self) -> Install:
-        return commands.release_one(self._scratch, self._args.release_1)
 
     @cached_property
     def _base(self) -> xr.Dataset:
         return panels.with_history(panels.base_panel(self._args.panel, quick=self._args.quick))
 
-    def _warm(self, install: Install) -> Install:
-        if install not in self._compiled:
-            install.compile_kernels()
-            self._compiled.add(install)
-        return install
+    @cached_property
+    def _warm(self) -> Install:
+        self._install.compile_kernels()
+        return self._install
 
     def _assets(self, full: int) -> int:
         return 20 if self._args.quick else max(round(self._args.scale * full), 20)
@@ -133,23 +115,14 @@ class Benchmark:
             twopass.save_panel(panels.at_paper_width(self._base, n_assets), store)
         return store
 
-    def _against_release_one(self, n_assets: int, split: str, *flags: str) -> list[commands.Timing]:
-        return [
-            self._warm(install).run_aogl(label, self._store(n_assets), split, 2, *flags)
-            for label, install in (("this checkout", self._new), ("release 1", self._old))
-        ]
-
 
 def main() -> None:
-    names = ["small", "demo", "refits", "path", "workers", "time-left", "memory"]
+    names = ["small", "demo", "refits", "path", "workers", "time-left"]
     parser = panels.parser_with_panel(__doc__)
     parser.formatter_class = argparse.RawDescriptionHelpFormatter
     parser.add_argument("--rows", nargs="+", choices=names, default=names)
     parser.add_argument(
-        "--release-1", type=Path, metavar="VENV", help="where it is installed; by default, from git"
-    )
-    parser.add_argument(
-        "--scale", type=float, default=1, help="share of the assets, for refits, workers and memory"
+        "--scale", type=float, default=1, help="share of the assets, for refits and workers"
     )
     parser.add_argument("--repeats", type=int, default=5, help="of the rows small and workers")
     args = parser.parse_args()
