@@ -54,6 +54,7 @@ nav:
   - Data:
       - Where to get data: README_data.md
       - Daily prices: docs/prices.md
+      - Members and accounts: docs/members-and-accounts.md
       - Recipes: docs/recipes.md
       - Files: docs/files.md
   - Results:

@@ -17,7 +17,8 @@ from twopass.sources.recipe.keys import Columns, PanelFactor, Ranks, Recipe, Ret
 from twopass.sources.recipe.transforms import TRANSFORMS
 
 ROOT = RECIPES.parents[1]
-REFERENCE = "".join((ROOT / "docs" / f"{n}.md").read_text("utf-8") for n in ("recipes", "prices"))
+PAGES = ("recipes", "prices", "members-and-accounts")
+REFERENCE = "".join((ROOT / "docs" / f"{name}.md").read_text("utf-8") for name in PAGES)
 GUIDE = (ROOT / "README_data.md").read_text(encoding="utf-8")
 
 

@@ -121,7 +121,8 @@ def panel_from_frames(
         date_format: A `strptime` format for dates in ambiguous text.
         time_zone: The market's, such as "Asia/Tokyo", if the dates were converted to another.
         decimal: "." or ",", for numbers in ambiguous text.
-        missing: Words or numbers that stand for a missing value.
+        missing: Words or numbers that stand for a missing value. A category such as "NA" is a
+            label, unless it is listed here.
         duplicates: "refuse" two different rows for one month, or keep the "first" or the "last".
         title: What reports call the panel.
 
@@ -276,6 +277,7 @@ class _FrameSources:
             "kind": "attributes",
             "file": "the series category",
             "asset": "asset",
+            "missing": self.dialect["missing"],
         }
         return "groups.category"
 

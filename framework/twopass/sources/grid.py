@@ -12,7 +12,7 @@ import numpy as np
 
 
 class Placement(NamedTuple):
-    """Where rows fall on a grid: `inside` marks those that have a cell, and `cells` lists these."""
+    """Where rows fall on a grid: `inside` picks the row for each of the `cells`."""
 
     inside: np.ndarray
     cells: np.ndarray
@@ -23,6 +23,12 @@ class CrossSection(NamedTuple):
 
     cells: np.ndarray
     members: np.ndarray
+
+
+def months_of_spans(first: np.ndarray, last: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return a span's position and a month, for each month of each span from `first` to `last`."""
+    grid = Grid(first, last)
+    return grid.spread(np.arange(len(first))), grid.months.astype(np.int32)
 
 
 class Grid:
@@ -65,6 +71,15 @@ class Grid:
         ages = months - self.first[assets]
         inside = (assets >= 0) & (ages >= 0) & (ages < self.lengths[assets])
         return Placement(inside, self.starts[assets[inside]] + ages[inside])
+
+    def locate_spans(self, assets: np.ndarray, first: np.ndarray, last: np.ndarray) -> Placement:
+        """Find the cells of rows that hold from the month `first` to `last`. Asset -1 has none."""
+        lengths = np.where(assets >= 0, self.lengths[assets], 0)
+        begins = self.first[assets]
+        rows, months = months_of_spans(
+            np.maximum(first, begins), np.minimum(last, begins + lengths - 1)
+        )
+        return Placement(rows, self.locate(assets[rows], months).cells)
 
     def shift(self, values: np.ndarray, months: int) -> np.ndarray:
         """Return, for each cell, its asset's value so many months earlier, or NaN."""

@@ -1,5 +1,6 @@
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 import pytest
 
 import twopass
@@ -51,3 +52,39 @@ def test_frames_need_no_factors_and_take_a_category_in_any_shape():
     assert labelled(panel("sector")) == LAGGED
     assert labelled(panel(ROWS.pivot(index="date", columns="id", values="sector"))) == LAGGED
     assert labelled(panel({"B": 7, "A": 12}))[-1] == ["12", "7"]
+
+
+@pytest.mark.parametrize("word", ["NA", "N/A", "None", "null", "."])
+def test_a_word_in_a_frame_stays_a_label(word):
+    rows = ROWS.replace({"sector": {"Oil": word}, "id": {"A": word}})
+    options = {"units": "decimal", "excess": True, "asset": "id", "lag": 1}
+    shapes = [
+        (rows, "sector"),
+        (rows.astype({"sector": "category"}), "sector"),
+        (pa.Table.from_pandas(rows), "sector"),
+        (rows, rows.pivot(index="date", columns="id", values="sector")),
+        (rows, {word: word, "B": "Toys"}),
+    ]
+    for frame, category in shapes:
+        panel = twopass.panel_from_frames(frame, category=category, **options)
+        assert labelled(panel.sel(asset=[word, "B"]))[1] == [word, "Toys"]
+        panel = twopass.panel_from_frames(frame, category=category, missing=[word], **options)
+        assert labelled(panel.sel(asset=[word, "B"]))[1] == [None, "Toys"]
+
+
+def test_what_pandas_prints_for_a_gap_is_no_label():
+    rows = ROWS.fillna("nan")
+    panel = twopass.panel_from_frames(
+        rows, units="decimal", excess=True, asset="id", lag=1, category="sector"
+    )
+    assert labelled(panel) == LAGGED
+    assert "read as missing: 1 ('nan')" in twopass.describe_panel(panel)
+
+
+def test_a_word_in_a_file_is_missing_unless_the_recipe_lists_it(tmp_path):
+    text = ROWS.replace("Oil", "NA").to_csv(index=False)
+    panel = build_table(tmp_path, text, top='category = "sector"')
+    assert labelled(panel)[1] == [None, "Toys"]
+    assert "sources.t.labels lists them: 2 ('NA')" in twopass.describe_panel(panel)
+    panel = build_table(tmp_path, text, TABLE + 'labels = ["NA"]', top='category = "sector"')
+    assert labelled(panel)[1:3] == [["NA", "Toys"], ["NA", None]]

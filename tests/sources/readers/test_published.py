@@ -206,7 +206,9 @@ def downloads(tmp_path_factory):
     return folder
 
 
-@pytest.mark.parametrize("kind", sorted({*TEMPLATE_KINDS} - {"prices", "campaign"}))
+@pytest.mark.parametrize(
+    "kind", sorted({*TEMPLATE_KINDS} - {"prices", "prices-index-accounts", "campaign"})
+)
 def test_every_template_imports(downloads, kind):
     panel = build(downloads, recipe_template(kind).replace("# lag = 1", "lag = 1"))
     assert panel.sizes["factor"] == 6

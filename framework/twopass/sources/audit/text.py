@@ -6,6 +6,7 @@ from typing import Any
 import xarray as xr
 
 from twopass.sources.audit.record import HIGH_RETURN, LOW_RETURN
+from twopass.sources.readers.source import SPAN_DATES
 from twopass.sources.wording import counted, first_few
 
 _MOST_LISTED = 10
@@ -134,7 +135,8 @@ def _source_lines(name: str, source: dict[str, Any]) -> Iterator[str]:
     if source["dropped"]:
         yield _count(source["rows_kept"], "rows kept")
     if source["unmatched"]:
-        yield _count(source["unmatched"], "asset-months unused: their assets have no returns")
+        unit = "rows" if source["kind"] in SPAN_DATES else "asset-months"
+        yield _count(source["unmatched"], f"{unit} unused: their assets have no returns")
     for lag in sorted(set(source["lags"].values())):
         meaning = "" if lag else " (lagged already in the file)"
         columns = [column for column, its_lag in source["lags"].items() if its_lag == lag]

@@ -103,8 +103,12 @@ class Evaluator:
             by_asset[rows.assets] = rows.values[column]
             return grid.spread(by_asset[:-1])
         if (column.source, lag) not in self._placements:
-            self._placements = {(column.source, lag): grid.locate(rows.assets, rows.months + lag)}
+            if rows.until is None:
+                placement = grid.locate(rows.assets, rows.months + lag)
+            else:
+                placement = grid.locate_spans(rows.assets, rows.months + lag, rows.until + lag)
+            self._placements = {(column.source, lag): placement}
         inside, cells = self._placements[column.source, lag]
-        values = np.full(grid.size, np.nan)
+        values = np.full(grid.size, rows.elsewhere.get(column, np.nan))
         values[cells] = rows.values[column][inside]
         return values

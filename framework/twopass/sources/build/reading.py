@@ -11,6 +11,7 @@ from twopass.sources.readers.identifiers import match_identifiers
 from twopass.sources.readers.rows import Rows
 from twopass.sources.recipe.definitions import Definitions
 from twopass.sources.recipe.formulas import columns_of
+from twopass.sources.wording import first_few
 
 
 def read_sources(definitions: Definitions, progress: bool) -> dict[str, Rows]:
@@ -66,6 +67,13 @@ def align_assets(definitions: Definitions, rows: Mapping[str, Rows]) -> list[str
                 f"{reader.key}asset." + "".join(f" {note}" for note in notes)
             )
         reader.ledger.notes += notes
+        unmatched = [label for label, number in zip(own.labels, numbers, strict=True) if number < 0]
+        if unmatched and own.until is not None:
+            reader.ledger.notes.append(
+                f"Check the assets that {returns_reader.origin} lacks: {len(unmatched):,} of "
+                f"{len(numbers):,} ({first_few(unmatched)}). If they are those that failed, the "
+                "panel's returns are too high."
+            )
         reader.note_encoding(own.labels)
         own.assets = numbers[own.assets]
         own.labels = labels

@@ -74,6 +74,19 @@ def months_of_days(days: np.ndarray) -> np.ndarray:
     return days.astype("datetime64[D]").astype("datetime64[M]").astype(np.int32)
 
 
+def last_whole_months(days: np.ndarray) -> np.ndarray:
+    """Return the latest month that ends on or before each day."""
+    return months_of_days(days.astype(np.int64) + 1) - 1
+
+
+def is_bare_month(text: str, date_format: str | None) -> bool:
+    """Return whether a date names a month, and no day in it."""
+    if date_format not in (None, "excel"):
+        return not re.search("%[dj]", str(date_format))
+    found = next(filter(None, (form.fullmatch(_tidy(text)) for form in _UNAMBIGUOUS_FORMS)), None)
+    return found is not None and not found.groupdict().get("d")
+
+
 def plain_days(cells: pa.Array) -> np.ndarray | None:
     """Return days since 1970, quickly, if all cells are YYYY-MM-DD or YYYYMMDD; else None."""
     if cells.null_count or not len(cells):

@@ -13,7 +13,15 @@ import pyarrow.compute as pc
 
 from twopass.errors import DataError
 from twopass.sources import limits
-from twopass.sources.files.dates import day_first_evidence, parse_date, plain_days, serial_evidence
+from twopass.sources.files.dates import (
+    day_first_evidence,
+    is_bare_month,
+    last_days,
+    months_of_days,
+    parse_date,
+    plain_days,
+    serial_evidence,
+)
 from twopass.sources.files.dialect import Dialect
 from twopass.sources.files.fields import (
     NO_DATE,
@@ -28,7 +36,7 @@ from twopass.sources.files.fields import (
     RowBatch,
 )
 from twopass.sources.files.label_rows import count_label_rows
-from twopass.sources.files.names import fold, identifier
+from twopass.sources.files.names import fold, identifier, is_among
 from twopass.sources.files.numbers import (
     MISSING_WORDS,
     SPREADSHEET_ERROR,
@@ -47,7 +55,9 @@ from twopass.sources.files.table import SourceTable
 from twopass.sources.files.time_zones import ambiguous_utc_time, in_zone
 
 # SAS's B and E: from the beginning, and to the end.
-_OPEN_ENDS = ("", "b", ".b", "e", ".e", ".", "na", "nat", "null")
+_OPEN_ENDS = (*MISSING_WORDS, "b", ".b", "e", ".e", "nat")
+# What pandas leaves of a missing value when a column is made text.
+_PRINTED_GAPS = ("nan", "<NA>")
 # Three zeros could be thousands.
 _ZERO_DECIMALS = re.compile(r"(?<=\d)[.,](0{1,2}|0{4,})$")
 _WHOLE_NUMBER = re.compile(r"'?(\d{1,3}([,.'\s]\d{3})+|\d{1,30})([.,]0+)?")
@@ -66,6 +76,7 @@ class FieldReader:
         self.key = key
         self.ledger = ledger
         self._mark = "."
+        self._stated_missing = {fold(_as_text(code)) for code in source.missing}
         # For these two, None means that no date has shown it yet.
         self._day_first: bool | None = None
         self._serials: bool | None = None if table.has_excel_dates else False
@@ -154,7 +165,9 @@ class FieldReader:
             return self._dates(spec, cells)
         texts, codes = _distinct(cells)
         if isinstance(spec, Category):
-            return np.array([self._category_code(spec, text) for text in texts])[codes]
+            counts = np.bincount(codes)
+            found = [self._category_code(spec, *pair) for pair in zip(texts, counts, strict=True)]
+            return np.array(found)[codes]
         numbers = [_label_code(spec, text) for text in texts]
         limits.check_limit(
             len(spec.codes),
@@ -164,11 +177,22 @@ class FieldReader:
         )
         return np.array(numbers, np.int32)[codes]
 
-    def _category_code(self, spec: Category, text: str) -> float:
+    def _category_code(self, spec: Category, text: str, n_rows: int) -> float:
+        """Return a category's number, and tell the audit of a word that may or may not be one."""
         text = _ZERO_DECIMALS.sub("", text)
-        words = (*MISSING_WORDS, *(fold(_as_text(code)) for code in self.source.missing))
-        if fold(text) in words or re.match(SPREADSHEET_ERROR, fold(text)):
+        if not text or fold(text) in self._stated_missing:
             return np.nan
+        is_error = re.match(SPREADSHEET_ERROR, fold(text))
+        if (is_error or fold(text) in MISSING_WORDS) and not is_among(text, *self.source.labels):
+            if not self.table.has_missing_values:
+                what = f"Categories read as missing, unless {self.key}labels lists them"
+                self.ledger.tally(what, n_rows, repr(text))
+                return np.nan
+            if is_error or text in _PRINTED_GAPS:
+                self.ledger.tally("Categories read as missing", n_rows, repr(text))
+                return np.nan
+            what = f"Categories kept as labels, unless {self.key}missing lists them"
+            self.ledger.tally(what, n_rows, repr(text))
         return float(spec.codes.setdefault(identifier(text), len(spec.codes)))
 
     def _numbers_unless_text(self, spec: Number, cells: pa.Array) -> np.ndarray:
@@ -253,11 +277,18 @@ class FieldReader:
             self._serials = False
             return days
         texts, codes = _distinct(cells)
-        return np.array(self._parse_dates(spec, texts), np.int32)[codes]
+        days = np.array(self._parse_dates(spec, texts), np.int32)
+        if spec.ends_month:
+            is_month = np.array([is_bare_month(text, self.source.date_format) for text in texts])
+            is_month &= days != NO_DATE
+            days[is_month] = last_days(months_of_days(days[is_month]))
+        return days[codes]
 
     def _parse_dates(self, spec: Date, texts: list[str]) -> list[int]:
         """Return the day of each text. An ambiguous one is settled by the table's other dates."""
         new = [text for text in texts if text not in self._days]
+        if spec.optional:
+            new = [text for text in new if fold(text) not in self._stated_missing]
         self._learn_dates(new)
         for text in new:
             if spec.optional and (fold(text) in _OPEN_ENDS or "9999" in text):
@@ -267,6 +298,9 @@ class FieldReader:
             try:
                 self._days[text] = self._parse_date(text)
             except BadCell as bad:
+                if spec.optional and (bad.key is None or not re.search("[1-9]", text)):
+                    problem = "which cannot be read as a date. If it stands for none"
+                    raise BadCell(text, problem, "missing") from None
                 if bad.key is None:
                     raise
                 # What settles this date may lie further down, or in another column.

@@ -52,10 +52,14 @@ class Category:
 
 @dataclass(frozen=True)
 class Date:
-    """A column to read as days since 1970. If `optional`, an empty or open end is `NO_DATE`."""
+    """A column to read as days since 1970. If `optional`, an empty or open end is `NO_DATE`.
+
+    A month without a day is its first day, or its last if the date `ends_month`.
+    """
 
     column: str
     optional: bool = False
+    ends_month: bool = False
 
 
 @dataclass(frozen=True)

@@ -211,6 +211,8 @@ class StatisticsTable(SourceTable):
 class FrameTable(SourceTable):
     """A table in a pandas frame."""
 
+    has_missing_values = True
+
     def __init__(self, origin: str, frame: pd.DataFrame) -> None:
         self.origin = origin
         self._frame = frame

@@ -32,6 +32,7 @@ class SourceTable(ABC):
         usual_decimal: The decimal mark, where the format itself settles what "1.234" means.
         has_excel_dates: Whether a bare count of days can be an Excel serial. It cannot in Stata
             and SAS, which count from 1960.
+        has_missing_values: Whether a cell can be missing as such, so that "NA" is mere text.
         stacked: The header, if it has a row of fields and a row of tickers.
         surplus: The rows with too many cells, in the latest pass over the table.
     """
@@ -40,6 +41,7 @@ class SourceTable(ABC):
     names: list[str]
     usual_decimal: str | None = "."
     has_excel_dates = False
+    has_missing_values = False
     stacked: StackedHeader | None = None
     surplus = SurplusRows()
 

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from twopass.errors import DataError
-from twopass.sources.files.dates import last_days, month_text, months_of_days
+from twopass.sources.files.dates import last_days, last_whole_months, month_text, months_of_days
 from twopass.sources.files.field_reader import FieldReader
 from twopass.sources.files.fields import (
     NO_DATE,
@@ -22,6 +22,7 @@ from twopass.sources.files.fields import (
     concatenate,
 )
 from twopass.sources.files.names import matches
+from twopass.sources.grid import months_of_spans
 from twopass.sources.readers.base import Reader, field_of
 from twopass.sources.readers.repeats import drop_repeats
 from twopass.sources.readers.rows import Column, Rows, keep_rows, look_up, pack_months
@@ -158,15 +159,12 @@ class CompustatReader(Reader):
         june = (reports["year"][pairs["report"].to_numpy()] + 1) * 12 + _JUNE
         begins = pairs["first"].to_numpy()
         first = np.where(begins == NO_DATE, june, np.maximum(june, months_of_days(begins)))
-        last = np.minimum(june + 11, months_of_days(pairs["last"].to_numpy(np.int64) + 1) - 1)
-        counts = np.maximum(last - first + 1, 0)
-        if not counts.any():
+        last = np.minimum(june + 11, last_whole_months(pairs["last"].to_numpy()))
+        pair, months = months_of_spans(first, last)
+        if not pair.size:
             raise DataError(
                 f"No report in {self.origin} has a link to CRSP in the year of its use."
             )
-        # Each pair of a report and a link becomes a row for each of its months.
-        pair = np.repeat(np.arange(len(pairs)), counts)
-        months = first[pair] + np.arange(len(pair)) - (np.cumsum(counts) - counts)[pair]
         report = pairs["report"].to_numpy()[pair]
         assets = pairs["permno"].to_numpy()[pair]
         primary = pairs["primary"].to_numpy()[pair]
@@ -187,4 +185,4 @@ class CompustatReader(Reader):
             )
         kept = order[is_first]
         self.ledger.drop("no link to CRSP", len(firm) - len(np.unique(report[kept])))
-        return _LinkedRows(report[kept], assets[kept], months[kept].astype(np.int32))
+        return _LinkedRows(report[kept], assets[kept], months[kept])

@@ -8,11 +8,14 @@ from twopass.sources.readers.crsp import CrspReader
 from twopass.sources.readers.crsp_daily import CrspDailyReader
 from twopass.sources.readers.french import FrenchPortfolioReader, FrenchReader
 from twopass.sources.readers.prices import PricesReader
+from twopass.sources.readers.spans import FilingReader, IntervalReader
 from twopass.sources.readers.table import TableReader
 
 READERS: dict[str, type[Reader]] = {
     "table": TableReader,
     "attributes": AttributeReader,
+    "intervals": IntervalReader,
+    "filings": FilingReader,
     "prices": PricesReader,
     "french": FrenchReader,
     "french-portfolios": FrenchPortfolioReader,

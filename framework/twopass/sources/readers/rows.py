@@ -46,6 +46,9 @@ class Rows:
             where that loses nothing, so they must be widened before any arithmetic.
         listed: False in a row after which the asset can no longer be bought. None if the source
             does not say.
+        until: For rows that hold in several months, the last of them, and `months` is then the
+            first. None if each row is for one month.
+        elsewhere: A column's value where no row holds, if that is not a missing value.
     """
 
     labels: list[str]
@@ -53,6 +56,8 @@ class Rows:
     months: np.ndarray
     values: dict[Column, np.ndarray]
     listed: np.ndarray | None = None
+    until: np.ndarray | None = None
+    elsewhere: dict[Column, float] = field(default_factory=dict)
 
 
 def pack_months(assets: np.ndarray, months: np.ndarray) -> np.ndarray:

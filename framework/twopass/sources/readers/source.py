@@ -1,19 +1,36 @@
 """The keys of one source in a recipe, and the kinds of source that each key is for."""
 
+import datetime
 from collections.abc import Sequence
 from typing import Annotated, Literal, Self
 
-from pydantic import Field, model_validator
+from pydantic import BeforeValidator, Field, model_validator
 
 from twopass.sources import limits
 from twopass.sources.files.dialect import Dialect
+from twopass.sources.files.names import fold
 
+
+def _check_day(value: object) -> str:
+    """Return a day as YYYY-MM-DD, from such text or from one of TOML's dates."""
+    try:
+        day = datetime.date.fromisoformat(str(value))
+    except ValueError:
+        raise ValueError(f'write a day as "1996-01-02", not {value!r}.') from None
+    if not limits.FIRST_YEAR <= day.year <= limits.LAST_YEAR:
+        raise ValueError(f"{day} is outside the years {limits.FIRST_YEAR} to {limits.LAST_YEAR}.")
+    return day.isoformat()
+
+
+Day = Annotated[str, BeforeValidator(_check_day)]
 Lag = Annotated[int, Field(ge=0, le=limits.WINDOW_MONTHS)]
 Units = Literal["decimal", "percent"]
 Rule = Literal["compound", "last", "mean", "sum"]
 Kind = Literal[
     "table",
     "attributes",
+    "intervals",
+    "filings",
     "prices",
     "french",
     "french-portfolios",
@@ -28,10 +45,12 @@ Kind = Literal[
     "fnw",
 ]
 
+# The kinds whose rows hold from one date to another, and the keys that name their dates.
+SPAN_DATES = {"intervals": ("start_date", "end_date"), "filings": ("period_end", "filed")}
 # The keys that only some kinds of source take.
 KINDS_OF_KEY = {
     "date": ("table", "prices"),
-    "asset": ("table", "attributes", "prices"),
+    "asset": ("table", "attributes", "prices", *SPAN_DATES),
     "wide": ("table", "prices"),
     "field": ("table",),
     "monthly": ("table", "fred", "french", "french-portfolios"),
@@ -42,8 +61,8 @@ KINDS_OF_KEY = {
     "adjusted_close": ("prices",),
     "volume": ("prices",),
     "next_month": ("table",),
-    "units": ("table", "fred"),
-    "where": ("table", "attributes", "prices", "jkp", "compustat"),
+    "units": ("table", "fred", *SPAN_DATES),
+    "where": ("table", "attributes", "prices", "jkp", "compustat", *SPAN_DATES),
     "block": ("french",),
     "blocks": ("french-portfolios",),
     "delistings": ("crsp",),
@@ -52,6 +71,12 @@ KINDS_OF_KEY = {
     "min_days": ("crsp-daily", "prices"),
     "suv_months": ("crsp-daily", "prices"),
     "link": ("compustat",),
+    "start_date": ("intervals",),
+    "end_date": ("intervals",),
+    "default_start": ("intervals",),
+    "period_end": ("filings",),
+    "filed": ("filings",),
+    "max_age": ("filings",),
 }
 
 
@@ -93,6 +118,13 @@ class Source(Dialect):
     suv_months: Annotated[int, Field(ge=1, le=12)] = 1
     link: str | None = None
 
+    start_date: str | None = None
+    end_date: str | None = None
+    default_start: Day | None = None
+    period_end: str | None = None
+    filed: str | None = None
+    max_age: Annotated[int, Field(ge=1, le=limits.WINDOW_MONTHS)] = 18
+
     @model_validator(mode="after")
     def _check_keys(self) -> Self:
         for key, kinds in KINDS_OF_KEY.items():
@@ -125,6 +157,20 @@ class Source(Dialect):
             )
         if not isinstance(self.date, str) and len(self.date) != 2:
             raise ValueError('date is one column, or two: ["year", "month"].')
+        return self
+
+    @model_validator(mode="after")
+    def _check_span_keys(self) -> Self:
+        if self.kind not in SPAN_DATES:
+            return self
+        keys = ("asset", *SPAN_DATES[self.kind])
+        columns = [getattr(self, key) for key in keys]
+        if None in columns or len(set(map(fold, columns))) < len(keys):
+            raise ValueError("give `{}`, `{}` and `{}`, three different columns.".format(*keys))
+        if self.shift:
+            raise ValueError("its rows have days of their own, so use lag and not shift.")
+        if isinstance(self.units, str):
+            raise ValueError('give units by column, as { roe = "percent" }.')
         return self
 
     def paths(self) -> list[str]:

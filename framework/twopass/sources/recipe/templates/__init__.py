@@ -5,7 +5,7 @@ from importlib import resources
 from twopass.errors import SettingsError, suggest
 
 # These need no published factors or instruments, which the others share.
-_COMPLETE_FILES = ("prices", "campaign")
+_COMPLETE_FILES = ("prices", "prices-index-accounts", "campaign")
 _WITH_SHARED_FACTORS = (
     "french",
     "long",
@@ -24,8 +24,9 @@ def recipe_template(kind: str) -> str:
     """Return the text of a commented recipe or campaign, to save as a TOML file and adapt.
 
     Args:
-        kind: "prices" for daily prices; "french", "long", "wide", "fred", "crsp-compustat",
-            "osap", "gkx", "jkp" or "fnw" for those files; or "campaign".
+        kind: "prices" for daily prices; "prices-index-accounts" for those with an index's members
+            and filed accounts; "french", "long", "wide", "fred", "crsp-compustat", "osap", "gkx",
+            "jkp" or "fnw" for those files; or "campaign".
 
     Examples:
         >>> 'kind = "prices"' in recipe_template("prices")
