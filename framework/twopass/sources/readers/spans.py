@@ -266,7 +266,7 @@ class FilingReader(SpanReader):
             f"after their end (median {np.median(delays):,.0f}). "
             f"Restatements: {len(rows['asset']) - len(originals):,}.",
         ]
-        if n_instant := np.count_nonzero(delays == 0):
+        if n_instant := int((delays == 0).sum()):
             self.ledger.notes.append(
                 f"Check {self.key}filed: accounts that are filed on their period's last day may "
                 f"show the future, and the file has {counted(n_instant, 'such period')}."
