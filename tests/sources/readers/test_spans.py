@@ -151,10 +151,11 @@ def test_what_happens_from_month_t_on_moves_nothing_up_to_t(tmp_path, seed, amon
     members = random_members(rng)
     accounts = random_accounts(rng)
 
-    # Every spell that was running ends on another day, and other spells and filings follow.
+    # Each spell that held on the eve of t ends on another day, and other spells and filings follow.
     past = members[members["start"] < cut].copy()
-    is_running = ~(past["end"] < cut)
-    past.loc[is_running, "end"] = [cut + days(n) for n in rng.integers(3, size=is_running.sum())]
+    eve = cut - days(1)
+    is_running = ~(past["end"] < eve)
+    past.loc[is_running, "end"] = [eve + days(n % 3) for n in range(is_running.sum())]
     later = random_members(rng, first=cut + days(3)).replace({"ticker": {"GONE": "H"}})
     filings = random_accounts(rng)
     other_accounts = pd.concat(

@@ -36,7 +36,6 @@ class Dialect(Settings):
         date_format: A `strptime` format such as "%d/%m/%Y", or "excel" for serial numbers.
         time_zone: The market's time zone, such as "Asia/Tokyo", for times written in another.
         missing: More words or numbers that stand for a missing value.
-        labels: Words such as "NA" that name a category, and are no missing value there.
         duplicates: "refuse" two different rows for one asset and month, or keep the "first" or
             the "last".
 
@@ -52,5 +51,4 @@ class Dialect(Settings):
     date_format: str | None = None
     time_zone: Annotated[str, AfterValidator(_check_time_zone)] | None = None
     missing: Sequence[str | float] = ()
-    labels: Sequence[str] = ()
     duplicates: Literal["refuse", "first", "last"] = "refuse"

@@ -183,7 +183,7 @@ class FieldReader:
         if not text or fold(text) in self._stated_missing:
             return np.nan
         is_error = re.match(SPREADSHEET_ERROR, fold(text))
-        if (is_error or fold(text) in MISSING_WORDS) and not is_among(text, *self.source.labels):
+        if (is_error or fold(text) in MISSING_WORDS) and not is_among(text, *spec.labels):
             if not self.table.has_missing_values:
                 what = f"Categories read as missing, unless {self.key}labels lists them"
                 self.ledger.tally(what, n_rows, repr(text))

@@ -43,11 +43,12 @@ class Flag:
 class Category:
     """A column of text or numbers to read as floats, which number its values in `codes`.
 
-    A missing value is NaN.
+    A missing value is NaN. The words in `labels` are never taken for one.
     """
 
     column: str
     codes: dict[str, int]
+    labels: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)

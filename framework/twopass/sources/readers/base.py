@@ -254,7 +254,7 @@ class Reader(ABC):
 def field_of(column: Column, units: str | None = None, *, letters: bool = False) -> Field:
     """Return the field that reads a formula's column: as a category, a flag or a number."""
     if column.is_category:
-        return Category(column.name, column.codes)
+        return Category(column.name, column.codes, column.labels)
     if column.texts:
         return Flag(column.name, column.texts)
     return Number(column.name, units, letters)

@@ -16,7 +16,8 @@ DAY_SPAN = 1 << 20
 class Column:
     """A source's column in a formula. With `texts`, it is 1 where the cell is one of them.
 
-    If it `is_category`, its cells are read as text and numbered in `codes`.
+    If it `is_category`, its cells are read as text and numbered in `codes`. Its `labels` are the
+    words that the recipe keeps from being read as missing.
     """
 
     source: str
@@ -24,6 +25,7 @@ class Column:
     texts: tuple[str, ...] = ()
     is_category: bool = False
     codes: dict[str, int] = field(default_factory=dict, compare=False)
+    labels: tuple[str, ...] = ()
 
     def __str__(self) -> str:
         return f"{self.source}.{self.name}"

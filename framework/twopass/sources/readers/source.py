@@ -93,6 +93,7 @@ class Source(Dialect):
     lag: Lag | None = None
     lags: dict[str, Lag] = Field(default_factory=dict)
     shift: Annotated[int, Field(ge=-12, le=12)] = 0
+    labels: Sequence[str] = ()
     monthly: Rule | dict[str, Rule] | None = None
 
     date: str | Sequence[str] = "date"

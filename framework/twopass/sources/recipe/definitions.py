@@ -81,7 +81,8 @@ class Definitions:
         if recipe.market_cap is not None:
             self.market_cap = self._parse(recipe.market_cap, "market_cap", per_asset=True)
         if recipe.category is not None:
-            self.category = as_category(self._parse(recipe.category, "category", per_asset=True))
+            category = self._parse(recipe.category, "category", per_asset=True)
+            self.category = as_category(category, recipe.sources)
         trading = {"cost": recipe.cost, "daily_volume": recipe.daily_volume}
         self.trading = {
             key: self._parse(text, key, per_asset=True)

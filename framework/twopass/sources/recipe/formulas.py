@@ -12,6 +12,7 @@ from twopass.errors import SettingsError, suggest
 from twopass.sources import limits
 from twopass.sources.files.names import matches
 from twopass.sources.readers.rows import Column
+from twopass.sources.readers.source import Source
 from twopass.sources.recipe.transforms import OPERATORS, TRANSFORMS, Transform
 
 _MOST_PARTS = 200
@@ -51,12 +52,13 @@ def reach(formula: Formula) -> int:
     return own + max(map(reach, formula.arguments))
 
 
-def as_category(formula: Formula) -> Formula:
+def as_category(formula: Formula, sources: Mapping[str, Source]) -> Formula:
     """Return the formula with its column read as text, if it only passes those cells on."""
     if isinstance(formula, Column) and not formula.texts:
-        return replace(formula, is_category=True, codes={})
+        labels = tuple(sources[formula.source].labels)
+        return replace(formula, is_category=True, codes={}, labels=labels)
     if isinstance(formula, Call) and formula.transform in (TRANSFORMS["lag"], TRANSFORMS["carry"]):
-        return replace(formula, arguments=(as_category(formula.arguments[0]),))
+        return replace(formula, arguments=(as_category(formula.arguments[0], sources),))
     return formula
 
 
