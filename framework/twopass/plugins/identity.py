@@ -16,7 +16,6 @@ import sys
 import types
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager, nullcontext, suppress
-from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -30,6 +29,7 @@ from twopass.plugins.input_digests import content_digest
 from twopass.plugins.libraries import OUR_PACKAGES, is_library, library_stamp, library_that_holds
 from twopass.plugins.local_modules import FOLDER_KEY, file_of
 from twopass.plugins.names_used import names_in, statement_that_binds
+from twopass.plugins.namespace import Namespace
 
 _PLAIN_VALUES = (
     types.NoneType,
@@ -51,33 +51,6 @@ _CLASS_BOOKKEEPING = {
     "_abc_impl", "__firstlineno__", "__static_attributes__", "__slotnames__", "__annotate_func__",
     "__annotations_cache__",
 }  # fmt: skip
-
-
-@dataclass
-class Namespace:
-    """The global variables of one of the author's modules, scripts or notebooks.
-
-    Attributes:
-        values: The variables themselves, by name.
-        source: The module's source, or None for a script or a notebook.
-        used: The names that the code certainly uses.
-        maybe_used: The names that it might use. They are sent too, if they can be copied.
-        rebuilt_by: The statement that makes each variable that cannot be copied, by name.
-    """
-
-    values: dict[str, Any]
-    source: bytes | None
-    used: set[str] = field(default_factory=set)
-    maybe_used: set[str] = field(default_factory=set)
-    rebuilt_by: dict[str, str] = field(default_factory=dict)
-
-    @property
-    def name(self) -> str:
-        return str(self.values.get("__name__"))
-
-    def variable_names(self) -> list[str]:
-        """Return the names of all variables but Python's own, such as `__file__`."""
-        return sorted(name for name in self.values if not name.startswith("__"))
 
 
 class Identity:

@@ -22,8 +22,9 @@ from typing import Any
 import cloudpickle
 
 from twopass.plugins.cloudpickle_internals import replace_globals, without_class_tracking
-from twopass.plugins.identity import Identity, Namespace
+from twopass.plugins.identity import Identity
 from twopass.plugins.local_modules import Modules, SourceFile
+from twopass.plugins.namespace import Namespace
 from twopass.plugins.object_state import CACHED_FUNCTION, function_behind
 
 _MOST_SOURCE_FILES = 500
