@@ -49,11 +49,13 @@ nav:
       - Trade on the forecasts: docs/trading.md
       - Use machine learning: docs/machine-learning.md
       - Score outside forecasts: docs/outside-forecasts.md
+      - Run a wide panel: docs/wide-panels.md
       - Run on a cluster: docs/clusters.md
       - Put results in a paper: docs/paper.md
   - Data:
       - Where to get data: README_data.md
       - Daily prices: docs/prices.md
+      - Members and accounts: docs/members-and-accounts.md
       - Recipes: docs/recipes.md
       - Files: docs/files.md
   - Results:

@@ -1,6 +1,5 @@
 """The one table reader: chosen columns of any table, as typed arrays."""
 
-import datetime
 import re
 from collections.abc import Hashable, Iterator, Mapping, Sequence
 from itertools import chain
@@ -8,11 +7,26 @@ from typing import Any
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 
 from twopass.errors import DataError
 from twopass.sources import limits
-from twopass.sources.files.dates import day_first_evidence, parse_date, plain_days, serial_evidence
+from twopass.sources.files.cells import (
+    ZERO_DECIMALS,
+    as_text,
+    distinct,
+    flags,
+    has_content,
+    place_of,
+)
+from twopass.sources.files.dates import (
+    day_first_evidence,
+    is_bare_month,
+    last_days,
+    months_of_days,
+    parse_date,
+    plain_days,
+    serial_evidence,
+)
 from twopass.sources.files.dialect import Dialect
 from twopass.sources.files.fields import (
     NO_DATE,
@@ -27,14 +41,14 @@ from twopass.sources.files.fields import (
     RowBatch,
 )
 from twopass.sources.files.label_rows import count_label_rows
-from twopass.sources.files.names import fold, identifier
+from twopass.sources.files.names import fold, identifier, is_among
 from twopass.sources.files.numbers import (
     MISSING_WORDS,
+    SPREADSHEET_ERROR,
     BadCell,
     count_errors,
     decimal_evidence,
     is_blank,
-    is_compound,
     is_mostly_numbers,
     is_mostly_words,
     is_text,
@@ -48,9 +62,9 @@ from twopass.sources.files.table import SourceTable
 from twopass.sources.files.time_zones import ambiguous_utc_time, from_epoch, in_zone
 
 # SAS's B and E: from the beginning, and to the end.
-_OPEN_ENDS = ("", "b", ".b", "e", ".e", ".", "na", "nat", "null")
-# Three zeros could be thousands.
-_ZERO_DECIMALS = re.compile(r"(?<=\d)[.,](0{1,2}|0{4,})$")
+_OPEN_ENDS = (*MISSING_WORDS, "b", ".b", "e", ".e", "nat")
+# What pandas leaves of a missing value when a column is made text.
+_PRINTED_GAPS = ("nan", "<NA>")
 _WHOLE_NUMBER = re.compile(r"'?(\d{1,3}([,.'\s]\d{3})+|\d{1,30})([.,]0+)?")
 _ROWS_OF_A_FIRST_LOOK = 1000
 
@@ -67,6 +81,7 @@ class FieldReader:
         self.key = key
         self.ledger = ledger
         self._mark = "."
+        self._stated_missing = {fold(as_text(code)) for code in source.missing}
         # For these two, None means that no date has shown it yet.
         self._day_first: bool | None = None
         self._serials: bool | None = None if table.has_excel_dates else False
@@ -91,10 +106,10 @@ class FieldReader:
             self.ledger.read += len(columns[0])
             rows = self._rows_above + 1 + np.arange(len(columns[0]))
             self._rows_above += len(rows)
-            keep = _has_content(columns)
+            keep = has_content(columns)
             self.ledger.drop("empty", (~keep).sum())
             for flag, cells in zip(filters, columns[len(fields) :], strict=True):
-                passes = _flags(cells, flag.texts) == 1
+                passes = flags(cells, flag.texts) == 1
                 rule = f"{flag.column} is not {' or '.join(flag.texts)}"
                 self.ledger.drop(rule, (keep & ~passes).sum())
                 keep &= passes
@@ -108,7 +123,7 @@ class FieldReader:
                 try:
                     batch[name] = self._convert(spec, cells)
                 except BadCell as bad:
-                    place = _place(bad, cells, columns[0], rows)
+                    place = place_of(bad, cells, columns[0], rows)
                     raise self._refusal(spec.column, bad, place) from None
             yield batch
         for line in self.table.credits:
@@ -136,7 +151,7 @@ class FieldReader:
         dates += [i for i, name in enumerate(fields) if name == "year"]
         numbers = [i for i, spec in enumerate(specs) if isinstance(spec, Number)]
         if dates and (count := count_label_rows(first[dates[0]], [first[i] for i in numbers])):
-            shown = ", ".join(_as_text(cells[count - 1].as_py()) for cells in first[:4])
+            shown = ", ".join(as_text(cells[count - 1].as_py()) for cells in first[:4])
             self.ledger.read += count
             self.ledger.drop("labels or units under the header", count)
             self.ledger.tally(
@@ -172,12 +187,14 @@ class FieldReader:
                     return np.round(self._numbers(spec, bare) * multiples, 4)
                 raise
         if isinstance(spec, Flag):
-            return _flags(cells, spec.texts)
+            return flags(cells, spec.texts)
         if isinstance(spec, Date):
             return self._dates(spec, cells)
-        texts, codes = _distinct(cells)
+        texts, codes = distinct(cells)
         if isinstance(spec, Category):
-            return np.array([self._category_code(spec, text) for text in texts])[codes]
+            counts = np.bincount(codes)
+            found = [self._category_code(spec, *pair) for pair in zip(texts, counts, strict=True)]
+            return np.array(found)[codes]
         numbers = [_label_code(spec, text) for text in texts]
         limits.check_limit(
             len(spec.codes),
@@ -187,10 +204,22 @@ class FieldReader:
         )
         return np.array(numbers, np.int32)[codes]
 
-    def _category_code(self, spec: Category, text: str) -> float:
-        text = _ZERO_DECIMALS.sub("", text)
-        if is_blank(text) or fold(text) in (fold(_as_text(code)) for code in self.source.missing):
+    def _category_code(self, spec: Category, text: str, n_rows: int) -> float:
+        """Return a category's number, and tell the audit of a word that may or may not be one."""
+        text = ZERO_DECIMALS.sub("", text)
+        if not text or fold(text) in self._stated_missing:
             return np.nan
+        is_error = re.match(SPREADSHEET_ERROR, fold(text))
+        if (is_error or fold(text) in MISSING_WORDS) and not is_among(text, *spec.labels):
+            if not self.table.has_missing_values:
+                what = f"Categories read as missing, unless {self.key}labels lists them"
+                self.ledger.tally(what, n_rows, repr(text))
+                return np.nan
+            if is_error or text in _PRINTED_GAPS:
+                self.ledger.tally("Categories read as missing", n_rows, repr(text))
+                return np.nan
+            what = f"Categories kept as labels, unless {self.key}missing lists them"
+            self.ledger.tally(what, n_rows, repr(text))
         return float(spec.codes.setdefault(identifier(text), len(spec.codes)))
 
     def _numbers_unless_text(self, spec: Number, cells: pa.Array) -> np.ndarray:
@@ -216,7 +245,7 @@ class FieldReader:
         values, is_unread = parse_leniently(
             cells, mark=self._mark, missing=self.source.missing, ratios=spec.is_ratio
         )
-        example = _as_text(cells[int(is_unread.argmax())].as_py())[:40]
+        example = as_text(cells[int(is_unread.argmax())].as_py())[:40]
         self.ledger.tally(
             "Check the cells that are not numbers, and are read as missing",
             is_unread.sum(),
@@ -288,12 +317,19 @@ class FieldReader:
         if self.source.date_format is None and (days := plain_days(cells)) is not None:
             self._serials = False
             return days
-        texts, codes = _distinct(cells)
-        return np.array(self._parse_dates(spec, texts), np.int32)[codes]
+        texts, codes = distinct(cells)
+        days = np.array(self._parse_dates(spec, texts), np.int32)
+        if spec.ends_month:
+            is_month = np.array([is_bare_month(text, self.source.date_format) for text in texts])
+            is_month &= days != NO_DATE
+            days[is_month] = last_days(months_of_days(days[is_month]))
+        return days[codes]
 
     def _parse_dates(self, spec: Date, texts: list[str]) -> list[int]:
         """Return the day of each text. An ambiguous one is settled by the table's other dates."""
         new = [text for text in texts if text not in self._days]
+        if spec.optional:
+            new = [text for text in new if fold(text) not in self._stated_missing]
         self._learn_dates(new)
         for text in new:
             if spec.optional and (fold(text) in _OPEN_ENDS or "9999" in text):
@@ -305,13 +341,16 @@ class FieldReader:
             try:
                 self._days[text] = self._parse_date(text)
             except BadCell as bad:
+                if spec.optional and (bad.key is None or not re.search("[1-9]", text)):
+                    problem = "which cannot be read as a date. If it stands for none"
+                    raise BadCell(text, problem, "missing") from None
                 if bad.key is None:
                     raise
                 # What settles this date may lie further down, or in another column.
                 positions = [self.table.position(name) for name in self._date_columns]
                 for batch in self.table.batches(positions):
                     for cells in batch:
-                        other_texts, _ = _distinct(plain_cells(cells))
+                        other_texts, _ = distinct(plain_cells(cells))
                         self._learn_dates(other_texts)
                     if self._day_first is not None or self._serials:
                         break
@@ -332,58 +371,6 @@ class FieldReader:
             day_first=self._day_first,
             serials=bool(self._serials),
         )
-
-
-def _place(bad: BadCell, cells: pa.Array, first_field: pa.Array, rows: np.ndarray) -> str:
-    """Return a sentence on the row in which a bad cell first stands, or "" if it is not found."""
-    texts, codes = _distinct(cells)
-    found = np.flatnonzero(np.array([text == str(bad.cell).strip() for text in texts])[codes])
-    if not found.size:
-        return ""
-    beside = "" if cells is first_field else _distinct(first_field[found[0] : found[0] + 1])[0][0]
-    return f" It is in row {rows[found[0]]:,} of the data{f', at {beside[:40]}' if beside else ''}."
-
-
-def _has_content(columns: list[pa.Array]) -> np.ndarray:
-    """Mark the rows in which some cell is not empty."""
-    found = np.zeros(len(columns[0]), bool)
-    for cells in columns:
-        if is_text(cells):
-            filled = pc.not_equal(pc.utf8_trim_whitespace(cells), "").fill_null(False)
-        else:
-            filled = pc.invert(pc.is_null(cells, nan_is_null=True))
-        found |= filled.to_numpy(zero_copy_only=False)
-        if found.all():
-            break
-    return found
-
-
-def _distinct(cells: pa.Array) -> tuple[list[str], np.ndarray]:
-    """Return each different cell as text, and every row's place among them."""
-    if is_compound(cells):
-        return _distinct(pa.array([str(cell or "") for cell in cells.to_pylist()]))
-    if pa.types.is_timestamp(cells.type):
-        if cells.type.tz:
-            cells = pc.local_timestamp(cells)
-        cells = cells.cast(pa.date32(), safe=False)
-    encoded = cells.dictionary_encode(null_encoding="encode")
-    return [_as_text(value) for value in encoded.dictionary.to_pylist()], encoded.indices.to_numpy()
-
-
-def _as_text(value: object) -> str:
-    if value is None or value != value:  # Only NaN differs from itself.
-        return ""
-    if isinstance(value, float) and value.is_integer():
-        return str(int(value))
-    return value.isoformat() if isinstance(value, datetime.date) else str(value).strip()
-
-
-def _flags(cells: pa.Array, wanted: tuple[str, ...]) -> np.ndarray:
-    """Return 1 where a cell is one of `wanted`, NaN where it is empty, and else 0."""
-    texts, codes = _distinct(cells)
-    folded = {fold(text) for text in wanted}
-    found = [fold(text) in folded or _ZERO_DECIMALS.sub("", text) in folded for text in texts]
-    return np.where([text == "" for text in texts], np.nan, found)[codes]
 
 
 def _label_code(spec: Label, text: str) -> int:

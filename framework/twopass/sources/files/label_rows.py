@@ -49,7 +49,8 @@ def count_credit_rows(
             if not is_text_line or any(map(_is_value, cells)) or starts_a_row(cells[0]):
                 break
             count = number
-    return count
+    # So many rows of words are the table itself.
+    return count if count < MOST_ROWS else 0
 
 
 def _is_value(cell: str) -> bool:

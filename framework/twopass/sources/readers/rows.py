@@ -16,8 +16,9 @@ DAY_SPAN = 1 << 20
 class Column:
     """A source's column in a formula. With `texts`, it is 1 where the cell is one of them.
 
-    If it `is_category`, its cells are read as text and numbered in `codes`. If it
-    `is_split_free`, it is a price in a ratio, and is counted in the shares of one day throughout.
+    If it `is_category`, its cells are read as text and numbered in `codes`. Its `labels` are the
+    words that the recipe keeps from being read as missing.
+    If it `is_split_free`, it is a price in a ratio, and is counted in the shares of a single day.
     """
 
     source: str
@@ -25,6 +26,7 @@ class Column:
     texts: tuple[str, ...] = ()
     is_category: bool = False
     codes: dict[str, int] = field(default_factory=dict, compare=False)
+    labels: tuple[str, ...] = ()
     is_split_free: bool = False
 
     def __str__(self) -> str:
@@ -48,6 +50,9 @@ class Rows:
             where that loses nothing, so they must be widened before any arithmetic.
         listed: False in a row after which the asset can no longer be bought. None if the source
             does not say.
+        until: For rows that hold in several months, the last of them, and `months` is then the
+            first. None if each row is for one month.
+        elsewhere: A column's value where no row holds, if that is not a missing value.
     """
 
     labels: list[str]
@@ -55,6 +60,8 @@ class Rows:
     months: np.ndarray
     values: dict[Column, np.ndarray]
     listed: np.ndarray | None = None
+    until: np.ndarray | None = None
+    elsewhere: dict[Column, float] = field(default_factory=dict)
 
 
 def pack_months(assets: np.ndarray, months: np.ndarray) -> np.ndarray:
