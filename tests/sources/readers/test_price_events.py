@@ -127,7 +127,7 @@ def test_a_large_dividend_and_a_wrong_adjusted_close_are_no_splits(tmp_path):
     panel = imported(tmp_path, frame, RATIOS[:1])
     unadjusted = imported(tmp_path, frame[["Close"]], RATIOS[:1])
     assert panel["characteristics"].equals(unadjusted["characteristics"])
-    assert "sources.p.split: 1 (A on 2001-04-10)" in format_audit(panel)
+    assert "sources.p.split: 2 (A on 2001-04-10; A on 2001-08-10)" in format_audit(panel)
 
 
 def test_a_part_without_adjusted_closes_joins_one_with_them(tmp_path):

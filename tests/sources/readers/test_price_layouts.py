@@ -269,6 +269,7 @@ def test_unknown_fields_under_tickers_are_asked_about(tmp_path, expected):
     texts = {
         "P": flat(market, lambda t, field: f"{t}({codes[field]})"),
         "MID": under_tickers(market).replace("PX_LAST", "MID"),
+        "UP": under_tickers(market).replace("PX_LAST", "UP").replace("Dates", "Code"),
     }
     for field, text in texts.items():
         with pytest.raises(DataError, match=f"several fields for each.*{field}.*sources.p.close"):
@@ -306,8 +307,11 @@ def test_a_table_of_returns_refuses_dates_for_each_asset(tmp_path):
 
 @pytest.mark.parametrize("tickers", [["NA"], list(MARKET)])
 def test_a_second_series_is_named_and_the_advice_mends_it(tmp_path, tickers):
-    shares = LONG[LONG["Symbol"].isin(tickers)].assign(Trades=lambda f: f.index, Board="main")
-    bonds = shares[20:60].assign(Close=1000, Board="debt", Trades=-1)
+    shares = LONG[LONG["Symbol"].isin(tickers)]
+    shares = shares.assign(Trades=shares.index, ISIN=shares["Symbol"] + "1", Board="main")
+    bonds = shares[20:60].assign(Close=1000, Trades=-1, ISIN="B1", Board="debt")
+    if len(tickers) == 1:
+        shares, bonds = shares.drop(columns="ISIN"), bonds.drop(columns="ISIN")
     text = pd.concat([bonds, shares]).to_csv(index=False)
     with pytest.raises(DataError, match="The column 'Board' tells such rows apart") as refusal:
         read(tmp_path, text)

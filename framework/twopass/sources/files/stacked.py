@@ -122,7 +122,7 @@ def _under_tickers(upper: Sequence[str], lower: Sequence[str]) -> StackedHeader 
 
     Each ticker's block may begin with dates of its own, which the ticker may stand above.
     """
-    if not (names_dates(lower[0]) or _count_fields(lower[1:])) or _has_digit(lower[0]):
+    if _has_digit(lower[0]) or any(cell[:1].isdigit() for cell in lower):
         return None
     fields = ["", *("" if names_dates(cell) else cell for cell in lower[1:])]
     upper = [*upper, *[""] * (len(fields) - len(upper))]
@@ -138,7 +138,9 @@ def _under_tickers(upper: Sequence[str], lower: Sequence[str]) -> StackedHeader 
     fields_repeat = len({field for _, field in pairs}) < len(set(pairs))
     # Otherwise the lower row only labels the columns of an ordinary header.
     is_needed = n_tickers < len(set(pairs)) or names_dates(lower[0])
-    if fields_repeat and is_needed and all(ticker for ticker, _ in pairs):
+    is_regular = min(Counter(field for _, field in pairs).values(), default=0) == n_tickers
+    are_fields = is_regular or names_dates(lower[0]) or _count_fields(lower[1:])
+    if are_fields and fields_repeat and is_needed and all(ticker for ticker, _ in pairs):
         return StackedHeader(fields, tickers)
     return None
 

@@ -27,7 +27,7 @@ class Splits(NamedTuple):
     """Each row's `shares`, which one share of its ticker's first day has become by then.
 
     The `rows` are those of the splits, and the `doubtful` ones have a large step between the two
-    closes that was taken for a dividend.
+    closes that was not taken for one.
     """
 
     shares: np.ndarray
@@ -80,9 +80,11 @@ def find_splits(days: RowBatch) -> Splits:
         size = float(_size(steps[i]))
         if stated.size and size**2 > stated[row] > 1:
             size = stated[row]
-        elif _size(close[row] / close[before]) <= _size(adjusted[row] / adjusted[before]):
-            continue  # The step is the adjusted close's own.
-        elif (size := _as_split(size, adjusted[row])) == 1 and _size(steps[i]) > _VISIBLE_SPLIT:
+        elif _size(close[row] / close[before]) ** 4 < size:
+            size = 1  # The close hardly moved, so the step is a fault of the adjusted close.
+        else:
+            size = _as_split(size, adjusted[row])
+        if size == 1 and _size(steps[i]) > _VISIBLE_SPLIT:
             doubtful.append(row)
         ratios[row] = size if steps[i] > 1 else 1 / size
     rows = np.flatnonzero(ratios != 1)

@@ -73,21 +73,23 @@ def advice_on_series(
     `keys` stand for each row's ticker and day, and `columns` number their cells in `labels`.
     """
     _, groups = np.unique(keys, return_inverse=True)
-    most = groups.max() + 1
-    advice = None
-    for name, values in columns.items():
-        texts = labels[name]
-        is_numeric = all(map(_WHOLE_NUMBER.fullmatch, texts))
-        if is_numeric and len(texts) > _MOST_NUMBERED_SERIES:
-            continue
-        codes = np.nan_to_num(values, nan=len(texts)).astype(int)
-        if (count := len(np.unique(groups * (len(texts) + 1) + codes))) <= most:
-            continue
-        most = count
-        by_rows = [texts[i] for i in np.argsort(-np.bincount(codes)[: len(texts)], stable=True)]
-        advice = (
-            f"The column {name!r} tells such rows apart ({first_few(by_rows, 5, ', ')}). To keep "
-            f'one series, set {key}where = {{ "{name}" = ["{by_rows[0]}"] }}. If that column '
-            f"names the stocks, set {key}asset to it instead."
-        )
-    return advice
+    n_groups = groups.max() + 1
+    codes = {
+        name: np.nan_to_num(values, nan=len(labels[name])).astype(int)
+        for name, values in columns.items()
+        if len(labels[name]) <= _MOST_NUMBERED_SERIES
+        or not all(map(_WHOLE_NUMBER.fullmatch, labels[name]))
+    }
+    parts = {name: len(np.unique(own * n_groups + groups)) for name, own in codes.items()}
+    if max(parts.values(), default=0) <= n_groups:
+        return None
+    name = max(parts, key=lambda name: (parts[name], -len(labels[name])))
+    counts = np.bincount(codes[name])[: len(labels[name])]
+    texts = [labels[name][i] for i in np.argsort(-counts, stable=True)]
+    found = f"The column {name!r} tells such rows apart ({first_few(texts, 5, ', ')})."
+    as_asset = f"If that column names the stocks, set {key}asset to it."
+    if counts.max() < n_groups / 2:
+        return f"{found} {as_asset}"
+    return (
+        f'{found} To keep one series, set {key}where = {{ "{name}" = ["{texts[0]}"] }}. {as_asset}'
+    )

@@ -138,8 +138,8 @@ class PricesReader(Reader):
         splits = find_splits(days)
         notes = {
             "Splits in the close, of which ratios of prices are freed": splits.rows,
-            "Check the large steps between the close and the adjusted close that are taken for "
-            f"dividends. If they are splits, name a column of those in {self.key}split": (
+            "Check the large steps between the close and the adjusted close that are not taken "
+            f"for splits. If they are splits, name a column of those in {self.key}split": (
                 splits.doubtful
             ),
         }
