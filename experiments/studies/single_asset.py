@@ -84,7 +84,9 @@ def main() -> None:
             for signal, strength in SIGNALS.items()
         )
     groups = results.groupby(["signal", "strategy"], sort=False)
-    panels.save(groups.agg(["mean", "sem"]).assign(n=groups.size()), args.out, "single_asset")
+    table = groups.agg(["mean", "sem"])
+    table["n", ""] = groups.size()
+    panels.save(table, args.out, "single_asset")
 
 
 if __name__ == "__main__":
