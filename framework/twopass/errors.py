@@ -3,11 +3,19 @@
 import difflib
 from collections.abc import Iterable
 
+from twopass.redaction import redacted
+
 _MOST_NAMES_LISTED = 30
 
 
 class TwopassError(Exception):
-    """The base of every error that twopass raises on purpose. The message names the cause."""
+    """The base of every error that twopass raises on purpose.
+
+    The message names the cause, and shows `***` in place of a password or key.
+    """
+
+    def __init__(self, *args: object) -> None:
+        super().__init__(*(redacted(arg) if isinstance(arg, str) else arg for arg in args))
 
 
 class SettingsError(TwopassError, ValueError):

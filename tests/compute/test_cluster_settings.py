@@ -1,3 +1,5 @@
+import socket
+
 import dask
 import pytest
 
@@ -18,6 +20,22 @@ from twopass.compute.worker_watch import WorkerWatch
 def test_bad_settings_start_nothing(options, message):
     with pytest.raises(twopass.SettingsError, match=message), twopass.cluster(**options):
         pass
+
+
+@pytest.mark.parametrize(
+    ("protocol", "settings", "message"),
+    [
+        ("tls", {}, "no certificates are set.*tls.ca-file"),
+        ("tls", {"tls.ca-file": "absent.pem"}, "No such file.*tls.ca-file"),
+        ("tcp", {"require-encryption": True}, "requires encryption"),
+    ],
+)
+def test_a_scheduler_without_its_certificates(protocol, settings, message):
+    settings = {f"distributed.comm.{name}": value for name, value in settings.items()}
+    with socket.create_server(("127.0.0.1", 0)) as server, dask.config.set(settings):
+        address = f"{protocol}://127.0.0.1:{server.getsockname()[1]}"
+        with pytest.raises(twopass.ClusterError, match=message), twopass.cluster(scheduler=address):
+            pass
 
 
 class Scheduler:

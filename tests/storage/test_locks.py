@@ -79,6 +79,25 @@ def test_without_flock_a_dead_holder_lapses(folder_without_flock):
     assert is_free(folder)
 
 
+@pytest.mark.parametrize(
+    "holder",
+    [{"pid": os.getpid()}, {"pid": 2**22 + 1, "pid_namespace": "another"}],
+    ids=["same", "unused"],
+)
+def test_another_container_with_our_host_name_holds_until_it_lapses(root, holder):
+    claim(root, host=socket.gethostname(), **holder)
+    assert not is_free(root)
+    claim(root, age=100, host=socket.gethostname(), **holder)
+    assert is_free(root)
+
+
+def test_our_own_claim_that_could_not_be_deleted_does_not_block_us(folder_without_flock):
+    with locked(folder_without_flock):
+        left = (folder_without_flock / ".lock").read()
+    (folder_without_flock / ".lock").write(left)
+    assert is_free(folder_without_flock)
+
+
 def test_a_claim_is_renewed(root, monkeypatch):
     monkeypatch.setattr(lock, "_RENEW_SECONDS", 0.01)
     with locked(root):

@@ -16,6 +16,11 @@ _log = logging.getLogger("twopass")
 _CONNECT_SECONDS = 15
 _LEAST_MEMORY = 300_000_000  # about what a worker holds once it has loaded its libraries
 _WORKER_VARIABLES = ("OMP_", "MKL_", "OPENBLAS_", "MALLOC_", "PYTHONHASHSEED")
+_CERTIFICATE_ADVICE = (
+    "An encrypted connection needs the files of its certificates in Dask's configuration: "
+    "distributed.comm.tls.ca-file, distributed.comm.tls.client.cert and "
+    "distributed.comm.tls.client.key."
+)
 _LOCAL_SETTINGS = {
     # Dask's own value makes every block's arrays fault in fresh pages.
     "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": None,
@@ -94,6 +99,24 @@ def _dask_log_level() -> int:
     return logging.INFO if _log.isEnabledFor(logging.DEBUG) else logging.CRITICAL
 
 
+def _check_encryption(address: str) -> None:
+    """Raise `ValueError` if the address and Dask's settings for encryption do not fit together."""
+    import dask
+    import distributed
+
+    if dask.config.get("distributed.client.security-loader", None):
+        return  # the user's own function supplies the certificates
+    protocol, _ = distributed.comm.parse_address(address)
+    try:
+        options = distributed.Security().get_connection_args("client")
+    except OSError as error:
+        raise ValueError(f"a certificate cannot be read ({error}). {_CERTIFICATE_ADVICE}") from None
+    if protocol in ("tls", "wss") and options["ssl_context"] is None:
+        raise ValueError(f"no certificates are set. {_CERTIFICATE_ADVICE}")
+    if protocol in ("tcp", "ws") and options["require_encryption"]:
+        raise ValueError("Dask's configuration requires encryption. Give a tls:// address.")
+
+
 @contextmanager
 def _joined_cluster(address: str) -> Iterator[Any]:
     """Yield a client of the scheduler at this address."""
@@ -104,11 +127,12 @@ def _joined_cluster(address: str) -> Iterator[Any]:
             stack.callback(handler.setLevel, handler.level)
             handler.setLevel(_dask_log_level())
         try:
+            _check_encryption(address)
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore", distributed.versions.VersionMismatchWarning)
                 client = distributed.Client(address, timeout=_CONNECT_SECONDS)
         except (OSError, ValueError) as error:
-            raise ClusterError(f"Cannot reach a scheduler at {address}: {error}") from error
+            raise ClusterError(f"Cannot reach a scheduler at {address}: {error}") from None
         yield stack.enter_context(client)
 
 

@@ -8,6 +8,9 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import IO, Any
 
+from twopass.storage.urls import filesystem_and_path
+from twopass.storage.web import open_url
+
 _URL = re.compile(r"^([A-Za-z][\w+.-]+):/+")
 _TIMEOUT_SECONDS = 60
 
@@ -40,7 +43,7 @@ class UrlPath(type(Path())):  # type: ignore[misc]
 
     def open(self, mode: str = "r", buffering: int = -1, *text: Any, **options: Any) -> IO[Any]:
         if self.is_http:
-            with urllib.request.urlopen(str(self), timeout=_TIMEOUT_SECONDS) as reply:
+            with open_url(str(self), _TIMEOUT_SECONDS) as reply:
                 content = io.BytesIO(reply.read())
         else:
             filesystem, path = self.filesystem_and_path()
@@ -49,9 +52,7 @@ class UrlPath(type(Path())):  # type: ignore[misc]
 
     def filesystem_and_path(self) -> tuple[Any, str]:
         """Return fsspec's file system for the URL, and the path within it."""
-        import fsspec
-
-        return fsspec.core.url_to_fs(str(self), use_listings_cache=False)
+        return filesystem_and_path(str(self))
 
 
 def as_paths(value: Any, folder: Path | None) -> Any:

@@ -30,6 +30,7 @@ from twopass.plugins.input_digests import content_digest
 from twopass.plugins.libraries import OUR_PACKAGES, is_library, library_stamp, library_that_holds
 from twopass.plugins.local_modules import FOLDER_KEY, file_of
 from twopass.plugins.names_used import names_in, statement_that_binds
+from twopass.redaction import redacted
 
 _PLAIN_VALUES = (
     types.NoneType,
@@ -210,7 +211,7 @@ class Identity:
         try:
             self._add(content_digest(path, read_folders=self._is_in_option))
         except Exception as error:
-            reason = f"its input {path} cannot be read ({type(error).__name__})"
+            reason = f"its input {redacted(path)} cannot be read ({type(error).__name__})"
             self.reasons_to_refit.append(reason)
 
     # Classes, functions and modules

@@ -23,6 +23,11 @@ PACKING_RATIO = 100
 FREELY_UNPACKED_BYTES = 100_000_000
 
 
+def most_unpacked(size: int) -> int:
+    """Return how many bytes a file of this size may unpack to."""
+    return max(PACKING_RATIO * size, FREELY_UNPACKED_BYTES)
+
+
 def check_limit(count: int, limit: int, what: str, advice: str) -> None:
     """Raise a `DataError` that names `what` and gives `advice`, if `count` is over `limit`."""
     if count > limit:

@@ -13,15 +13,15 @@ Its promises hold on a disk and behind an fsspec URL, for all that goes through 
    credential. It says nothing against the data, so nothing may be deleted because of it.
 
 `Location` does each operation through `access.py`, which picks a `Backend` for the URL: the disk,
-S3, or fsspec. `lock.py` and `claim.py` keep promise 4, `store_version.py` promise 5, and
-`replace.py` promise 6. `datasets.py` and `chunks.py` put arrays into Zarr's files.
+S3, SFTP, an archive, or fsspec. `lock.py` and `claim.py` keep promise 4, `store_version.py`
+promise 5, and `replace.py` promise 6. `datasets.py` and `chunks.py` put arrays into Zarr's files.
 """
 
+from twopass.redaction import redacted, redacted_settings
 from twopass.storage.claim import LOCK_NAME
 from twopass.storage.faults import AccessError, check_format, reading, writing
 from twopass.storage.location import Location, PathLike
 from twopass.storage.lock import locked
-from twopass.storage.redaction import redacted, redacted_settings
 from twopass.storage.replace import current_version, holds_only_leftovers, replacing
 from twopass.storage.store_version import StoreChangedError
 from twopass.storage.zarr_names import is_zarr_file

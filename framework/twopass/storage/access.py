@@ -11,17 +11,13 @@ from typing import TypeVar
 from twopass.storage.backend import Backend, EntryKind, TaggedFile
 from twopass.storage.disk_backend import DiskBackend
 from twopass.storage.faults import access_error
+from twopass.storage.urls import is_local, is_sftp, split_archive
 
 T = TypeVar("T")
 
 REQUESTS_AT_ONCE = 16
 
 _DISK = DiskBackend()
-
-
-def is_local(url: str) -> bool:
-    """Tell whether this is a path on a local or mounted disk, and not a URL."""
-    return "://" not in url
 
 
 def backend_for(url: str) -> Backend:
@@ -33,6 +29,14 @@ def backend_for(url: str) -> Backend:
         from twopass.storage.s3_backend import S3Backend
 
         return S3Backend()
+    if is_sftp(url):
+        from twopass.storage.sftp_backend import SftpBackend
+
+        return SftpBackend()
+    if split_archive(url)[1]:
+        from twopass.storage.archive_backend import ArchiveBackend
+
+        return ArchiveBackend()
     from twopass.storage.fsspec_backend import FsspecBackend
 
     return FsspecBackend()
@@ -56,6 +60,11 @@ def run_all(operations: Sequence[Callable[[], T]], url: str) -> list[T]:
 def kind(url: str) -> EntryKind | None:
     with _as_access_error("read", url):
         return backend_for(url).kind(url)
+
+
+def is_link(url: str) -> bool:
+    with _as_access_error("read", url):
+        return backend_for(url).is_link(url)
 
 
 def names(url: str) -> list[str]:
@@ -98,12 +107,12 @@ def delete(url: str, file_names: Sequence[str]) -> None:
         backend_for(url).delete(url, file_names)
 
 
-# Only a disk has the next three operations.
+def prune(url: str) -> None:
+    with _as_access_error("delete from", url):
+        backend_for(url).prune(url)
 
 
-def prune(path: str) -> None:
-    with _as_access_error("delete from", path):
-        _DISK.prune(path)
+# Only a disk has the next two operations.
 
 
 def flush(path: str) -> None:

@@ -25,7 +25,7 @@ class TaggedFile:
 
 
 class Backend(ABC):
-    """A kind of storage: a disk, S3, or any other file system of fsspec.
+    """A kind of storage: a disk, S3, SFTP, an archive, or any other file system of fsspec.
 
     Each method takes a whole path or URL, and never reads it as a pattern. What is absent gives
     None or an empty collection. Any other failure may raise any exception, which `access.py`
@@ -34,10 +34,12 @@ class Backend(ABC):
     Attributes:
         deletes_at_once: How many names one call of `delete` may be given.
         has_conditional_writes: Whether `write_if` tests its condition.
+        has_folders: Whether a folder outlasts its files, until `prune` removes it.
     """
 
     deletes_at_once = 1
     has_conditional_writes = False
+    has_folders = False
 
     @abstractmethod
     def kind(self, url: str) -> EntryKind | None:
@@ -66,6 +68,14 @@ class Backend(ABC):
     @abstractmethod
     def delete(self, url: str, names: Sequence[str]) -> None:
         """Delete these files of a folder."""
+
+    def is_link(self, url: str) -> bool:
+        """Tell whether a symbolic link is there."""
+        return False
+
+    def prune(self, url: str) -> None:
+        """Remove the empty folders under this one, and then itself if it is empty."""
+        raise NotImplementedError
 
     def read_tagged(self, url: str) -> TaggedFile | None:
         """Return a file's content together with the tag of its last write."""

@@ -13,7 +13,7 @@ from typing import Any
 from twopass.storage import access
 from twopass.storage.backend import TaggedFile
 from twopass.storage.faults import AccessError
-from twopass.storage.redaction import redacted
+from twopass.storage.urls import joined
 
 LOCK_NAME = ".lock"
 
@@ -32,14 +32,14 @@ class Claim:
     @property
     def url(self) -> str:
         """The path or URL of the lock file."""
-        return f"{self.folder}/{LOCK_NAME}"
+        return joined(self.folder, LOCK_NAME)
 
     def check(self) -> TaggedFile:
         """Return the lock file, or raise `LockLostError` if it no longer bears this claim."""
         lock_file = access.read_tagged(self.url)
         if lock_file is None or holder_in(lock_file).get("id") != self.id:
             raise LockLostError(
-                f"The lock on {redacted(self.folder)} was lost: another process took it over while "
+                f"The lock on {self.folder} was lost: another process took it over while "
                 "this one was suspended or cut off, or the lock file was deleted. This one has "
                 "stopped writing. Run it again once the folder is free."
             )

@@ -24,11 +24,16 @@ _LONGEST_PAUSE_SECONDS = 0.25
 class DiskBackend(Backend):
     """Files on a disk. Every `url` here is an absolute path."""
 
+    has_folders = True
+
     def kind(self, url: str) -> EntryKind | None:
         try:
             return "folder" if stat.S_ISDIR(os.stat(url).st_mode) else "file"
         except _ABSENT:
             return None
+
+    def is_link(self, url: str) -> bool:
+        return os.path.islink(url)
 
     def names(self, url: str) -> list[str]:
         try:
@@ -85,7 +90,6 @@ class DiskBackend(Backend):
                 _retry_while_busy(Path(url, name).unlink)
 
     def prune(self, url: str) -> None:
-        """Remove the empty folders under this one, and then itself if it is empty."""
         if not os.path.islink(url):
             for folder, _, _ in os.walk(url, topdown=False):
                 with suppress(OSError):

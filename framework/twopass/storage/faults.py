@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 from twopass.errors import StorageError, TwopassError
-from twopass.storage.redaction import redacted, without_password_of
+from twopass.redaction import without_password_of
 
 
 class AccessError(StorageError):
@@ -23,7 +23,7 @@ def access_error(action: str, url: str, error: BaseException) -> AccessError:
     """Return the error to raise for a failed operation. `action`, such as "read", names it."""
     cause = getattr(error, "strerror", None) or str(error) or type(error).__name__
     first_line = without_password_of(url, cause).splitlines()[0]
-    message = redacted(f"Cannot {action} {url}: {first_line.rstrip('.')}.")
+    message = f"Cannot {action} {url}: {first_line.rstrip('.')}."
     if isinstance(error, ConnectionError | TimeoutError):
         return UnreachableError(message)
     return AccessError(message)
@@ -48,7 +48,7 @@ def reading(location: object) -> Iterator[None]:
     except (TwopassError, MemoryError):
         raise
     except Exception as error:
-        raise StorageError(redacted(f"{location} is damaged or unreadable: {error}")) from error
+        raise StorageError(f"{location} is damaged or unreadable: {error}") from error
 
 
 def check_format(found: object, supported: int, what: str) -> None:

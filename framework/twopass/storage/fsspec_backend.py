@@ -1,4 +1,4 @@
-"""The backend for any fsspec URL other than S3's.
+"""The backend for any fsspec URL that has no backend of its own.
 
 fsspec's `rm`, `copy` and `cat` expand `*`, `?` and `[]` in a name, so only its calls for single
 files are used here.
@@ -8,9 +8,10 @@ from collections.abc import Sequence
 from contextlib import suppress
 from typing import Any
 
-import fsspec
+from fsspec.implementations.cached import CachingFileSystem
 
 from twopass.storage.backend import Backend, EntryKind
+from twopass.storage.urls import filesystem_and_path, joined
 
 
 class FsspecBackend(Backend):
@@ -18,8 +19,10 @@ class FsspecBackend(Backend):
 
     def locate(self, url: str) -> tuple[Any, str]:
         """Return the URL's file system and its path there, as `fsspec.url_to_fs` does."""
-        # Other processes write here too, so a remembered listing would be stale.
-        return fsspec.core.url_to_fs(url, use_listings_cache=False)
+        filesystem, path = filesystem_and_path(url)
+        if isinstance(filesystem, CachingFileSystem):
+            raise ValueError("a cache would hide changes to the store. Give the store's own URL")
+        return filesystem, path
 
     def kind(self, url: str) -> EntryKind | None:
         filesystem, path = self.locate(url)
@@ -35,7 +38,7 @@ class FsspecBackend(Backend):
         sizes: dict[str, int] = {}
         for name, entry in self._entries(url).items():
             if entry["type"] == "directory":
-                for inner_name, size in self.files(f"{url}/{name}").items():
+                for inner_name, size in self.files(joined(url, name)).items():
                     sizes[f"{name}/{inner_name}"] = size
             else:
                 sizes[name] = entry["size"] or 0

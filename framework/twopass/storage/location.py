@@ -8,11 +8,11 @@ from pathlib import Path
 from typing import Any
 
 from twopass.errors import StorageError
-from twopass.storage import access
+from twopass.redaction import redacted
+from twopass.storage import access, urls
 from twopass.storage.access import REQUESTS_AT_ONCE
 from twopass.storage.claim import Claim, check_before_change, claim_around
 from twopass.storage.faults import AbsentError, AccessError
-from twopass.storage.redaction import redacted
 from twopass.storage.store_version import StoreVersion
 from twopass.storage.zarr_names import is_chunk_name
 
@@ -43,10 +43,7 @@ class Location:
         """
         if isinstance(path, Location):
             return path
-        text = os.fspath(path).removeprefix("file://")
-        if not access.is_local(text):
-            return cls(text.rstrip("/"))
-        return cls(os.path.abspath((relative_to or Path()) / os.path.expanduser(text)))
+        return cls(urls.normalised(os.fspath(path), relative_to))
 
     def __str__(self) -> str:
         return self.url if self.is_local else redacted(self.url)
@@ -56,7 +53,7 @@ class Location:
 
     def __truediv__(self, name: str) -> "Location":
         self._check_is_inside(name)
-        url = os.path.join(self.url, name) if self.is_local else f"{self.url}/{name}"
+        url = os.path.join(self.url, name) if self.is_local else urls.joined(self.url, name)
         return Location(url, version=self.version, claim=self.claim)
 
     def __getstate__(self) -> dict[str, Any]:
@@ -65,15 +62,15 @@ class Location:
 
     @property
     def is_local(self) -> bool:
-        return access.is_local(self.url)
+        return urls.is_local(self.url)
 
     @property
     def name(self) -> str:
-        return os.path.basename(self.url)
+        return urls.parent_and_name(self.url)[1]
 
     @property
     def parent(self) -> "Location":
-        return Location(os.path.dirname(self.url), claim=self.claim)
+        return Location(urls.parent_and_name(self.url)[0], claim=self.claim)
 
     def under_lock(self) -> "Location":
         """Return this location, tied to any lock that this process holds on a folder around it."""
@@ -87,7 +84,7 @@ class Location:
         return any(access.kind(url) == "file" for url in self._places())
 
     def is_link(self) -> bool:
-        return self.is_local and os.path.islink(self.url)
+        return access.is_link(self.url)
 
     def names(self) -> list[str]:
         """List the files and folders directly in this folder. An absent folder has none."""
@@ -169,7 +166,7 @@ class Location:
 
     def prune(self) -> None:
         """Remove the folder, and those in it, if they hold no file."""
-        if self.is_local:
+        if access.backend_for(self.url).has_folders:
             self._change([partial(access.prune, self.url)])
 
     def move_to(self, target: "Location") -> None:
@@ -181,7 +178,7 @@ class Location:
         self.remove()
 
     def transfer_files(self, names: Iterable[str], target: "Location") -> None:
-        """Put these files in another folder: a disk moves them, and an object store copies."""
+        """Put these files in another folder: an object store copies them, and others move."""
         transfers = [
             partial(access.transfer, (self / name).url, (target / name).url) for name in names
         ]

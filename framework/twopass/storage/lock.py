@@ -15,6 +15,7 @@ import time
 import uuid
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
+from pathlib import Path
 
 from twopass.errors import StorageError
 from twopass.storage import access
@@ -27,8 +28,8 @@ _RENEW_SECONDS = 15.0
 _EXPIRE_SECONDS = 90.0
 _SETTLE_SECONDS = 0.2
 
-# The identifiers of the claims that this process holds or is taking.
-_OWN_CLAIMS: set[str] = set()
+# The identifiers of the claims that this process has given up. It may have failed to delete some.
+_ENDED_CLAIMS: set[str] = set()
 _log = logging.getLogger("twopass")
 
 
@@ -38,7 +39,6 @@ def locked(folder: Location) -> Iterator[None]:
     with _system_lock(folder) as descriptor:
         lease = _Lease(folder, descriptor)
         try:
-            _OWN_CLAIMS.add(lease.claim.id)
             lease.take()
             with lease.kept_alive():
                 yield
@@ -50,7 +50,7 @@ def locked(folder: Location) -> Iterator[None]:
         else:
             lease.release()
         finally:
-            _OWN_CLAIMS.discard(lease.claim.id)
+            _ENDED_CLAIMS.add(lease.claim.id)
 
 
 def _in_use_error(folder: Location, advice: str = "") -> StorageError:
@@ -182,6 +182,7 @@ class _Lease:
         holder = {
             "host": socket.gethostname(),
             "pid": os.getpid(),
+            "pid_namespace": _pid_namespace(),
             "id": self.claim.id,
             "renewed": time.time(),
             "flock": self.descriptor is not None,
@@ -195,16 +196,34 @@ class _Lease:
             return False
         if holder.get("flock") and self.descriptor is not None:
             return False  # it had the `flock` that we have now
-        if holder.get("host") == socket.gethostname() and not _is_running(holder):
+        if _has_ended(holder):
             return False
         renewed = holder.get("renewed") if lock_file.modified is None else lock_file.modified
         return isinstance(renewed, int | float) and time.time() - renewed < _EXPIRE_SECONDS
 
 
-def _is_running(holder: dict[str, object]) -> bool:
-    """Tell whether a holder on this machine may still be at work."""
-    if holder.get("pid") == os.getpid():
-        return holder.get("id") in _OWN_CLAIMS
+def _has_ended(holder: dict[str, object]) -> bool:
+    """Tell whether a holder is known to be at work no longer.
+
+    Containers can share a host name and yet number their processes apart. So a claim with our own
+    number may be another's, and a number that is not in use here may be in use there.
+    """
+    if str(holder.get("id")) in _ENDED_CLAIMS:
+        return True
+    here = _pid_namespace()
+    # The claims of release 1.1 name no namespace.
+    if holder.get("host") != socket.gethostname() or holder.get("pid_namespace", here) != here:
+        return False
     import psutil
 
-    return isinstance(holder.get("pid"), int) and bool(psutil.pid_exists(holder["pid"]))
+    pid = holder.get("pid")
+    return pid != os.getpid() and not (isinstance(pid, int) and psutil.pid_exists(pid))
+
+
+def _pid_namespace() -> str:
+    """Name the set of processes whose numbers this one sees. Only Linux has several."""
+    try:
+        boot = Path("/proc/sys/kernel/random/boot_id").read_text("ascii").strip()
+        return f"{boot} {os.readlink('/proc/self/ns/pid')}"
+    except OSError:
+        return ""

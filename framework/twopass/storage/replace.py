@@ -94,8 +94,8 @@ def replacing(
                 _move_in(store, cut_short, arrays)
             with _staging_folder(store, arrays) as staging:
                 yield staging
-    except BaseException:
-        if is_new and store.is_local:
+    except BaseException as error:
+        if is_new and not isinstance(error, UnreachableError):
             with suppress(AccessError):
                 store.prune()
         raise

@@ -58,9 +58,9 @@ class S3Backend(Backend):
 
     def kind(self, url: str) -> EntryKind | None:
         # The listing comes first: unlike the reply to HEAD, its errors name their cause.
-        first_page = next(_pages(url, MaxKeys=1))
+        has_keys = any(page.get("Contents") for page in _pages(url, MaxKeys=1))
         is_whole_bucket = not _address(url)["Key"]
-        if first_page.get("Contents") or is_whole_bucket:
+        if has_keys or is_whole_bucket:
             return "folder"
         reply = _request("head_object", _NO_KEY, **_address(url))
         return None if reply is None else "file"
@@ -139,14 +139,20 @@ def _prefix(url: str) -> str:
 
 
 def _pages(url: str, **options: Any) -> Iterator[dict[str, Any]]:
-    """Yield the pages of a folder's listing, asking for each only when it is needed."""
+    """Yield the pages of a folder's listing, asking for each only when it is needed.
+
+    Any page may be empty, even if later ones are not.
+    """
     options |= {"Bucket": _address(url)["Bucket"], "Prefix": _prefix(url)}
     while True:
         page = _request("list_objects_v2", **options)
         yield page
         if not page.get("IsTruncated"):
             return
-        options["ContinuationToken"] = page["NextContinuationToken"]
+        token = page.get("NextContinuationToken")
+        if not token or token == options.get("ContinuationToken"):
+            raise OSError("the server cut a listing short, and gave no way to its next page")
+        options["ContinuationToken"] = token
 
 
 def _request(operation: str, expected: Sequence[str] = (), **arguments: Any) -> Any:

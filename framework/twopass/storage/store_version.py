@@ -8,7 +8,7 @@ from typing import TypeVar
 
 from twopass.storage import access
 from twopass.storage.faults import AccessError
-from twopass.storage.redaction import redacted
+from twopass.storage.urls import joined, split_archive
 from twopass.storage.zarr_names import ATTRIBUTES
 
 T = TypeVar("T")
@@ -45,7 +45,7 @@ class StoreVersion:
     def of(cls, store: str, incoming: str | None = None) -> "StoreVersion":
         """Return the version that is there now."""
         unidentified = cls(store, incoming)
-        attributes = unidentified.read_first(access.read_tagged, f"{store}/{ATTRIBUTES}")
+        attributes = unidentified.read_first(access.read_tagged, joined(store, ATTRIBUTES))
         if attributes is None:
             return unidentified
         digest = hashlib.blake2b(attributes.content, digest_size=16).hexdigest()
@@ -60,7 +60,8 @@ class StoreVersion:
         """
         if self.incoming is None:
             return [url]
-        return [f"{self.store}/{self.incoming}{url.removeprefix(self.store)}", url]
+        name = split_archive(url)[0].removeprefix(split_archive(self.store)[0]).lstrip("/\\")
+        return [joined(self.store, f"{self.incoming}/{name}".rstrip("/")), url]
 
     def read_first(self, read: Callable[[str], T | None], url: str) -> T | None:
         """Read a file of the store from the first place that has it."""
@@ -75,6 +76,6 @@ class StoreVersion:
         now = StoreVersion.of(self.store, self.incoming)
         if now.digest != self.digest or (now.host == self.host and now.tag != self.tag):
             raise StoreChangedError(
-                f"{redacted(self.store)} has changed since it was opened: it was replaced or "
+                f"{self.store} has changed since it was opened: it was replaced or "
                 "deleted. Open it again, or run the campaign again."
             )

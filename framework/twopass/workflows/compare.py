@@ -104,7 +104,7 @@ def _by_name(given: Sequence[object]) -> dict[str, Run]:
         if len(given) == 1 and isinstance(given[0], list | tuple):
             given = given[0]
         runs = [as_run(run) for run in given]
-        names = [Location(run.folder).name for run in runs]
+        names = [Location(str(Location(run.folder))).name for run in runs]
         if len(set(names)) < len(names):  # tell them apart by as much of the path as it takes
             paths = [re.split(r"[/\\]", str(Location(run.folder))) for run in runs]
             for depth in range(2, max(map(len, paths)) + 1):

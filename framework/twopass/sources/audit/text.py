@@ -5,6 +5,7 @@ from typing import Any
 
 import xarray as xr
 
+from twopass.redaction import redacted
 from twopass.sources.audit.record import HIGH_RETURN, LOW_RETURN
 from twopass.sources.wording import counted, first_few
 
@@ -17,7 +18,9 @@ _INDENT = " " * 16
 def format_audit(panel: xr.Dataset) -> str:
     """Return the audit of the import that made `panel` as plain text, or "" if it has none."""
     audit = panel.attrs.get("audit")
-    return "\n".join(_lines(audit)) if isinstance(audit, dict) and "sources" in audit else ""
+    if not isinstance(audit, dict) or "sources" not in audit:
+        return ""
+    return redacted("\n".join(_lines(audit)))  # release 1.1 stored URLs with their keys
 
 
 def _count(number: int, what: str) -> str:

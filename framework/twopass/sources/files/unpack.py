@@ -1,33 +1,27 @@
 """A file's bytes and text, whatever its compression and encoding."""
 
-import bz2
 import codecs
-import gzip
 import hashlib
 import io
-import lzma
+import re
 import zipfile
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import IO, Any, TextIO
 
-import pyarrow as pa
-
 from twopass.errors import DataError, TwopassError, suggest
 from twopass.sources import limits
+from twopass.sources.files.packing import ZIP_MAGIC, decompressed, open_zip
 
-# How to unpack a file, by its first bytes.
-_OPENERS: dict[bytes, Any] = {
-    b"\x1f\x8b": gzip.open,
-    b"BZh": bz2.open,
-    b"\xfd7zXZ\0": lzma.open,
-    b"\x28\xb5\x2f\xfd": lambda stream: pa.CompressedInputStream(stream, "zstd"),
-}
-ZIP_MAGIC = b"PK\x03\x04"
+HEAD_BYTES = 4096
 _SAS_MAGIC = bytes(12) + b"\xc2\xea\x81\x60"
 _WINDOWS_FALLBACK = "twopass-cp1252"
+_WEB_PAGE = re.compile(
+    rb"(\s*(<!--.*?-->|<\?xml.*?>))*+\s*<(!doctype html|html|(head|body|meta|script)[\s>])",
+    re.IGNORECASE | re.DOTALL,
+)
 
 
 def _as_windows_text(error: UnicodeError) -> tuple[str, int]:
@@ -97,23 +91,22 @@ class File:
             magic = stream.read(8)
             stream.seek(0)
             if magic.startswith(ZIP_MAGIC):
-                archive = stack.enter_context(zipfile.ZipFile(stream))
+                archive = stack.enter_context(open_zip(stream))
                 if is_workbook(archive):
                     size = sum(info.file_size for info in archive.infolist())
                     self.check_size(size, streamed=False)
                     stream.seek(0)
                 else:
                     stream = stack.enter_context(archive.open(self._choose_member(archive)))
-            for start, opener in _OPENERS.items():
-                if magic.startswith(start):
-                    stream = stack.enter_context(opener(stream))
+            elif content := decompressed(stream, magic):
+                stream = stack.enter_context(content)
             yield stream
 
     @contextmanager
     def seekable(self) -> Iterator[IO[bytes]]:
         """Open the unpacked bytes for a format that jumps about. A packed file goes into memory."""
         with self.stream() as stream:
-            if isinstance(stream, io.BufferedReader):
+            if isinstance(stream, io.BufferedReader) and stream.seekable():
                 yield stream
                 return
             content = io.BytesIO()
@@ -134,6 +127,17 @@ class File:
             io.TextIOWrapper(stream, encoding or "utf-8", errors) as text,
         ):
             yield text
+
+    def check_packing(self) -> None:
+        """Refuse a compressed file or an archive that is damaged anywhere, by reading it through.
+
+        The reading stops at a size that real data do not unpack to, and leaves that to the import.
+        """
+        with self.reading(), self.path.open("rb") as packed:
+            left = limits.most_unpacked(self.path.stat().st_size)
+            for part in _packed_parts(packed):
+                while left > 0 and (piece := part.read(1 << 20)):
+                    left -= len(piece)
 
     def share_read(self) -> float:
         """Return how far into the file, packed as it is on disk, the reading has come."""
@@ -172,6 +176,8 @@ class File:
             raise DataError(f"{self} is an old or encrypted workbook. Save it as .xlsx or CSV.")
         if is_web_page(head):
             raise DataError(f"{self} is a web page, not data. Download it again.")
+        if head[257:263] in (b"ustar\0", b"ustar ") and b"\0" in head[:257]:
+            raise DataError(f"{self} is a tar archive. Unpack it, and give the files in it.")
         if head.startswith(ZIP_MAGIC):
             return "excel"
         if head.startswith(b"PAR1"):
@@ -188,7 +194,7 @@ class File:
 
     def _head(self) -> bytes:
         with self.stream() as stream:
-            return stream.read(256)
+            return stream.read(HEAD_BYTES)
 
     def check_size(self, size: int, *, streamed: bool) -> None:
         """Refuse too many unpacked bytes. A file that is `streamed` may be larger."""
@@ -198,11 +204,12 @@ class File:
 
     def _choose_member(self, archive: zipfile.ZipFile) -> zipfile.ZipInfo:
         """Return the archive's only table, or the one that the recipe names."""
-        members = {
-            info.filename: info
+        listed = [
+            info
             for info in archive.infolist()
             if not info.is_dir() and not info.filename.startswith(("__MACOSX", "."))
-        }
+        ]
+        members = {info.filename: info for info in listed}
         names = list(members)
         if self.member in members:
             names = [self.member]
@@ -215,6 +222,11 @@ class File:
                 f"{self} holds {len(members)} files ({', '.join(list(members)[:10])}). "
                 f"Name one with {self.key}member."
             )
+        if len({info.CRC for info in listed if info.filename == names[0]}) > 1:
+            raise DataError(
+                f"{self} holds different files under the one name {names[0]!r}. "
+                "Unpack them, and give each its own name."
+            )
         self.check_size(members[names[0]].file_size, streamed=True)
         return members[names[0]]
 
@@ -225,8 +237,22 @@ def is_workbook(archive: zipfile.ZipFile) -> bool:
 
 
 def is_web_page(head: bytes) -> bool:
-    text = head.removeprefix(codecs.BOM_UTF8).lstrip().lower()
-    return text.startswith((b"<!doctype html", b"<html"))
+    return bool(_WEB_PAGE.match(head.removeprefix(codecs.BOM_UTF8)))
+
+
+def _packed_parts(packed: IO[bytes]) -> Iterator[IO[bytes]]:
+    """Yield each member of a zip archive, or the content of a compressed file, or nothing."""
+    magic = packed.read(8)
+    packed.seek(0)
+    if magic.startswith(ZIP_MAGIC):
+        with open_zip(packed) as archive:
+            for info in archive.infolist():
+                # A member that is encrypted or in a rare compression may not be needed.
+                with suppress(RuntimeError), archive.open(info) as member:
+                    yield member
+    elif content := decompressed(packed, magic):
+        with content:
+            yield content
 
 
 def _marked_encoding(head: bytes) -> str | None:
@@ -238,6 +264,7 @@ def _marked_encoding(head: bytes) -> str | None:
     if head.startswith(codecs.BOM_UTF8):
         return "utf-8-sig"
     # Without a mark, UTF-16 shows in the zeros that fill every other byte of Latin text.
+    head = head[:256]
     if head[1::2].count(0) > len(head) / 4:
         return "utf-16-le"
     if head[::2].count(0) > len(head) / 4:

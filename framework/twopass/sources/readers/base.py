@@ -163,9 +163,9 @@ class Reader(ABC):
         """Return the file for a path or URL of the recipe. A URL is downloaded if need be."""
         if is_url(path):
             copy = fetch(path)
-            self.ledger.notes.append(f"{path} was downloaded on {copy.time[:10]}.")
+            self.ledger.notes.append(f"{copy.shown_url} was downloaded on {copy.time[:10]}.")
             local_path = copy.path
-            provenance = {"url": path, "downloaded": copy.time}
+            provenance = {"url": copy.shown_url, "downloaded": copy.time}
         else:
             local_path = self.folder / Path(path.replace("\\", "/")).expanduser()
             provenance = {}

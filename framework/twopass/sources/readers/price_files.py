@@ -13,7 +13,8 @@ from pathlib import Path, PurePosixPath
 
 from twopass.errors import DataError
 from twopass.sources import limits
-from twopass.sources.files.unpack import ZIP_MAGIC, File, is_workbook
+from twopass.sources.files.packing import ZIP_MAGIC, open_zip
+from twopass.sources.files.unpack import File, is_workbook
 
 _TABLES = r"[.](csv|tsv|txt|dat|prn|xlsx|xls|parquet|pq|dta|sas7bdat|xpt)"
 _PACKED = r"[.](gz|zip|bz2|xz|zst)"
@@ -37,7 +38,7 @@ class PriceFile:
 
     def loaded(self) -> File:
         """Return the file, in memory if it is small, so that it is not read again for each look."""
-        file = replace(self.file, most_bytes=_most_unpacked(self.size))
+        file = replace(self.file, most_bytes=limits.most_unpacked(self.size))
         if self.size <= _HELD_IN_MEMORY:
             with file.reading():
                 file.content = self.read()
@@ -75,12 +76,12 @@ class PriceFiles:
         if not is_zip:
             return [PriceFile(file, size, file.path.read_bytes)]
         with ExitStack() as stack:
-            archive = stack.enter_context(zipfile.ZipFile(file.path))
+            archive = stack.enter_context(open_zip(stack.enter_context(file.path.open("rb"))))
             if is_workbook(archive):
                 return [PriceFile(file, size, file.path.read_bytes)]
             limits.check_limit(
                 sum(info.file_size for info in archive.infolist()),
-                min(_most_unpacked(size), limits.PRICE_ARCHIVE_BYTES),
+                min(limits.most_unpacked(size), limits.PRICE_ARCHIVE_BYTES),
                 f"Unpacked bytes of {file}",
                 "If you trust the archive, unpack it and give its folder.",
             )
@@ -158,11 +159,6 @@ def _member(file: File, info: zipfile.ZipInfo, archive: zipfile.ZipFile | None) 
 
     name = info.filename.replace("\\", "/")
     return PriceFile(replace(file, member=info.filename, name=name), info.file_size, read)
-
-
-def _most_unpacked(size: int) -> int:
-    """Return how many bytes a file of this size may unpack to."""
-    return max(limits.PACKING_RATIO * size, limits.FREELY_UNPACKED_BYTES)
 
 
 def _is_hidden(name: str) -> bool:

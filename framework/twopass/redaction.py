@@ -1,8 +1,10 @@
-"""Hiding credentials in the text of messages and in the settings of a manifest."""
+"""Hiding credentials in the text of messages, in recipes and in the settings of a manifest."""
 
+import json
 import os
 import re
 import sys
+import tomllib
 from collections.abc import Iterator, Mapping
 from typing import Any
 
@@ -26,10 +28,26 @@ _SECRETS_IN_TEXT = re.compile(
     """,
     re.VERBOSE,
 )
-_SECRETS_IN_QUERY = re.compile(
-    r"""([?&;][\w.-]{0,40}(?:sig|signature|token|secret|password|credential|key|keyid)=)"""
-    r"""[^\s&"'\\]+""",
-    re.IGNORECASE,
+# The start of a URL's parameter that holds a secret, to judge by its name.
+_SECRET_PARAMETER = r"""
+    [?&;\#]
+    (?: [\w.%\[\]-]{0,40}
+        (?:sig|signature|token|secret|pass|password|passwd|pwd|credentials?|key|key_?id|auth)
+      | pw | authorization | jwt | crumb | app_?id | user_?id | \w{0,20}session_?(?:id)?
+    ) (?:\]|%5D)? =
+"""
+_SECRETS_IN_QUERY = re.compile(rf"""({_SECRET_PARAMETER})[^\s&"'\\]+""", re.IGNORECASE | re.VERBOSE)
+# Where the URL's end is known, a secret may hold spaces and quotes.
+_SECRETS_IN_URL = re.compile(rf"({_SECRET_PARAMETER})[^&]+", re.IGNORECASE | re.VERBOSE)
+_LOGIN = re.compile(r"(?<=://)(?:[^/?#]*|[^/:]*:(?!\d+(?:[/?]|$)).*)(?=@)")
+_WEB_URL = re.compile(r"""https?://[^\s"']+""", re.IGNORECASE)
+# Vendors call their keys anything, so a long unbroken value counts as one under any name.
+_LONG_VALUE = re.compile(r"(?<=[?&=#])[\w%+/.~-]{16,}+=*+(?![^&#.,:;)])")
+_KEY_IN_PATH = re.compile(
+    r"(?<=[^/]/)(?:(?=[a-z]*\d)(?=\d*[a-z])[a-z\d]{16,}|[\da-f-]{36})(?=[/?#]|$)", re.IGNORECASE
+)
+_TOML_TEXT = re.compile(
+    r"""\#[^\n]*|"{3}(?:\\.|[^\\])*?"{3,5}|'{3}.*?'{3,5}|"(?:\\.|[^"\\])*"|'[^']*'""", re.DOTALL
 )
 
 
@@ -43,7 +61,29 @@ def redacted(text: object) -> str:
     for secret in sorted(_known_secrets(), key=len, reverse=True):
         result = result.replace(secret, _HIDDEN)
     result = _SECRETS_IN_TEXT.sub(_HIDDEN, result)
-    return _SECRETS_IN_QUERY.sub(rf"\1{_HIDDEN}", result)
+    result = _SECRETS_IN_QUERY.sub(rf"\1{_HIDDEN}", result)
+    return _WEB_URL.sub(lambda url: _LONG_VALUE.sub(_HIDDEN, url[0]), result)
+
+
+def redacted_url(url: str) -> str:
+    """Return one whole URL without its credentials, or any part of its path that is like a key."""
+    result = _LOGIN.sub(_HIDDEN, url)
+    result = _SECRETS_IN_URL.sub(rf"\1{_HIDDEN}", result)
+    result = _LONG_VALUE.sub(_HIDDEN, result)
+    return redacted(_KEY_IN_PATH.sub(_HIDDEN, result))
+
+
+def redacted_toml(text: str) -> str:
+    """Return valid TOML without the credentials of the URLs in its strings and comments."""
+
+    def cleaned(found: re.Match[str]) -> str:
+        if found[0].startswith("#"):
+            return _with_redacted_urls(found[0])
+        value = tomllib.loads(f"value = {found[0]}")["value"]
+        shown = redacted_url(value) if _WEB_URL.match(value) else _with_redacted_urls(value)
+        return found[0] if shown == value else json.dumps(shown, ensure_ascii=False)
+
+    return _TOML_TEXT.sub(cleaned, text)
 
 
 def redacted_settings(value: Any, name: str = "") -> Any:
@@ -66,6 +106,10 @@ def without_password_of(url: str, text: str) -> str:
     """Hide the URL's password in a text. A server may quote it without the URL around it."""
     password = re.search(r"://[^/:@]*:(.{4,})@", url)
     return text.replace(password[1], _HIDDEN) if password else text
+
+
+def _with_redacted_urls(text: str) -> str:
+    return redacted(_WEB_URL.sub(lambda url: redacted_url(url[0]), text))
 
 
 def _known_secrets() -> set[str]:
