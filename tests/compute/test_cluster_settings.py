@@ -26,7 +26,11 @@ def test_bad_settings_start_nothing(options, message):
     ("protocol", "settings", "message"),
     [
         ("tls", {}, "no certificates are set.*tls.ca-file"),
-        ("tls", {"tls.ca-file": "absent.pem"}, "No such file.*tls.ca-file"),
+        (
+            "tls",
+            {"tls.ca-file": "absent", "tls.client.cert": "absent"},
+            "No such file.*tls.ca-file",
+        ),
         ("tcp", {"require-encryption": True}, "requires encryption"),
     ],
 )

@@ -115,7 +115,7 @@ def test_a_failed_download_leaves_the_earlier_copy(tmp_path, server, fault, mess
 
 def test_a_refresh_keeps_no_file_of_prices_that_was_passed_over(tmp_path, server):
     days = [f"1963-{month:02}-{day}" for month in (1, 2, 3) for day in range(10, 29)]
-    rows = "".join(f"{day},{9 + i}\n" for i, day in enumerate(days))
+    rows = "".join(f"{day},{100 + i % 7}\n" for i, day in enumerate(days))
     server.body = f"date,close\n{rows}".encode()
     urls = [f"http://{server.host}/{ticker}.csv" for ticker in "AB"]
     text = recipe(tmp_path, f'kind = "prices"\nfile = {urls}\n', returns='formula = "t.ret"')
