@@ -43,19 +43,24 @@ class Flag:
 class Category:
     """A column of text or numbers to read as floats, which number its values in `codes`.
 
-    A missing value is NaN.
+    A missing value is NaN. The words in `labels` are never taken for one.
     """
 
     column: str
     codes: dict[str, int]
+    labels: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)
 class Date:
-    """A column to read as days since 1970. If `optional`, an empty or open end is `NO_DATE`."""
+    """A column to read as days since 1970. If `optional`, an empty or open end is `NO_DATE`.
+
+    A month without a day is its first day, or its last if the date `ends_month`.
+    """
 
     column: str
     optional: bool = False
+    ends_month: bool = False
 
 
 @dataclass(frozen=True)
