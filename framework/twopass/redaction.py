@@ -36,7 +36,10 @@ _SECRET_PARAMETER = r"""
       | pw | authorization | jwt | crumb | app_?id | user_?id | \w{0,20}session_?(?:id)?
     ) (?:\]|%5D)? =
 """
-_SECRETS_IN_QUERY = re.compile(rf"""({_SECRET_PARAMETER})[^\s&"'\\]+""", re.IGNORECASE | re.VERBOSE)
+_SECRETS_IN_QUERY = re.compile(
+    rf"""({_SECRET_PARAMETER}) [^\s&"'\\]+ (?<![:,.])  # the sentence keeps its punctuation""",
+    re.IGNORECASE | re.VERBOSE,
+)
 # Where the URL's end is known, a secret may hold spaces and quotes.
 _SECRETS_IN_URL = re.compile(rf"({_SECRET_PARAMETER})[^&]+", re.IGNORECASE | re.VERBOSE)
 _LOGIN = re.compile(r"(?<=://)(?:[^/?#]*|[^/:]*:(?!\d+(?:[/?]|$)).*)(?=@)")

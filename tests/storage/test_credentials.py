@@ -21,7 +21,7 @@ from twopass.storage.fsspec_backend import FsspecBackend
         ("'https://token123@host/a'", "'https://***@host/a'"),
         ("https://h/a?X-Amz-Signature=abc&v=1", "https://h/a?X-Amz-Signature=***&v=1"),
         ("az://c/a?sv=1&sig=abc%3D next", "az://c/a?sv=1&sig=*** next"),
-        ("https://h/a?id=GS10&pwd=abc", "https://h/a?id=GS10&pwd=***"),
+        ("https://h/a?id=GS10&pwd=a.b: no", "https://h/a?id=GS10&pwd=***: no"),
         ("https://h/a?k=0123456789abcdef: no", "https://h/a?k=***: no"),
         ("the key AKIA" + "A1" * 8, "the key ***"),
     ],
