@@ -37,9 +37,11 @@ def split_line(line: str, delimiter: str) -> list[str]:
 def read_line(text: TextIO, file: File) -> str:
     """Read one line, and refuse one that is too long for a table."""
     line = text.readline(limits.LINE_LENGTH + 1)
-    limits.check_limit(
-        len(line), limits.LINE_LENGTH, f"Characters in a line of {file}", "Is it a table?"
-    )
+    # To word the message for every line would take longer than to read it.
+    if len(line) > limits.LINE_LENGTH:
+        limits.check_limit(
+            len(line), limits.LINE_LENGTH, f"Characters in a line of {file}", "Is it a table?"
+        )
     return line
 
 

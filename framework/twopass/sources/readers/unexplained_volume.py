@@ -34,12 +34,18 @@ def unexplained_volume(sums: RowBatch, fit_months: int, min_days: int) -> np.nda
     The regression of volume on a constant, gains and losses is fitted on the `fit_months` before.
     """
     keys = sums["key"]
+    # Each earlier month's row, or -1 where there is none.
+    rows = [
+        np.nan_to_num(look_up(keys, np.arange(len(keys)), keys - back), nan=-1).astype(int)
+        for back in range(1, fit_months + 1)
+    ]
 
     def earlier(name: str) -> np.ndarray:
         """Add up one of the sums over the months on which the regression is fitted."""
         total = np.zeros(len(keys))
-        for back in range(1, fit_months + 1):
-            total += np.nan_to_num(look_up(keys, sums[name], keys - back))
+        for own in rows:
+            values = sums[name][own]
+            total += np.where((own < 0) | np.isnan(values), 0, values)
         return total
 
     n = earlier("days")
