@@ -30,7 +30,7 @@ def names():
     panel = twopass.simulate_panel(n_assets=40)[0]
     tuned = {"use": "tuned", "strategy": "hybrid", "grid": {"shrinkage": [0.0, 1.0]}}
     split = twopass.Split(test=["2015-01", "2019-12"], refit_every=30)
-    run = twopass.backtest(panel, ["aogl", "time-invariant", tuned], split)
+    run = twopass.backtest(panel, ["aogl", "time-invariant", "additive", tuned], split)
     return PUBLIC | {"twopass": twopass, "np": np, "pd": pd, "panel": panel, "run": run}
 
 
