@@ -15,7 +15,7 @@ def test_the_simulator_adds_them_and_changes_nothing_else():
     panel, truth = twopass.simulate_panel(n_months=60, costs=True)
     assert panel.drop_vars(NAMES).identical(plain) and truth.identical(plain_truth)
     held_or_sold = panel["eligible"] | panel["eligible"].shift(time=1, fill_value=False)
-    assert (panel[NAMES].to_array() > 0).all("variable").equals(held_or_sold)
+    assert (panel[NAMES].to_dataarray() > 0).all("variable").equals(held_or_sold)
     assert 0.0015 < panel["cost"].median() < 0.0025
     by_size = panel[["market_cap", *NAMES]].to_dataframe().corr("spearman")["market_cap"]
     assert by_size["cost"] < -0.5 and by_size["daily_volume"] > 0.5

@@ -1,8 +1,10 @@
 """What refits a plug-in and what does not, and that its copy for a worker does the same."""
 
 import functools
+import gc
 import http.server
 import pickle
+import sqlite3
 import sys
 import textwrap
 import threading
@@ -163,6 +165,10 @@ def test_what_cannot_be_followed_still_runs_and_is_never_reused(tmp_path, code, 
     first, second = from_files(tmp_path, files), from_files(tmp_path, files)
     assert answer(first) == on_a_worker(first) == 7
     assert reason in first.reasons_to_refit[0] and first.digest != second.digest
+    # Python 3.13 warns when it collects an open connection, which would fail a later test.
+    for value in gc.get_objects():
+        if type(value) is sqlite3.Connection:
+            value.close()
 
 
 def test_a_run_says_why_it_refits(notebook, panel, tmp_path):

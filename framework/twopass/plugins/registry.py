@@ -268,5 +268,8 @@ def _checked(cls: Any, label: str) -> type[Strategy]:
             "twopass.PooledStrategy, twopass.DerivedStrategy or another of their kin."
         )
     if missing := sorted(getattr(cls, "__abstractmethods__", ())):
-        raise StrategyError(f"{label} lacks the method {' and the method '.join(missing)}.")
+        hint = ""
+        if "fit" in missing and issubclass(cls, PooledStrategy) and "shared_sums" in vars(cls):
+            hint = " With shared sums, its one line is: return self.shared_sums().fit(block)"
+        raise StrategyError(f"{label} lacks the method {' and the method '.join(missing)}.{hint}")
     return cls

@@ -3,11 +3,11 @@
 from collections.abc import Collection, Mapping, Sequence
 from typing import Annotated, Any
 
-from pydantic import BeforeValidator, Field
+from pydantic import BeforeValidator, Field, field_validator
 
 from twopass.engine.planning.splits import Period
 from twopass.errors import SettingsError, suggest
-from twopass.scoring.trading.settings import Trading
+from twopass.scoring.trading.settings import SUITED_OUTPUTS, Trading
 from twopass.settings import Settings
 
 Pair = Annotated[Sequence[str], Field(min_length=2, max_length=2)]
@@ -57,6 +57,19 @@ class Scoring(Settings):
     periods: Mapping[str, Periods] | None = None
     scores: Sequence[Any] | Mapping[str, Any] = ()
     trading: Mapping[str, Trading] = {}
+
+    @field_validator("trading")
+    @classmethod
+    def _check_names_of_rules(cls, rules: Mapping[str, Trading]) -> Mapping[str, Trading]:
+        for name, trading in rules.items():
+            if name in SUITED_OUTPUTS.keys() - {trading.rule} and (
+                "rule" not in trading.model_fields_set
+            ):
+                raise ValueError(
+                    f"{name!r} is only your name for a rule, which would be {trading.rule!r}. "
+                    f'Add rule = "{name}".'
+                )
+        return rules
 
     def _check_strategies(self, strategies: Collection[str]) -> None:
         """Raise `SettingsError` if the settings name a strategy that the run does not have."""

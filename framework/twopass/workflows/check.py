@@ -119,7 +119,7 @@ def _trials(strategy: Strategy, panel: xr.Dataset) -> Iterator[tuple[str, bool, 
         if panel.attrs.get("simulated") and "offered_tables" not in str(error):
             hint = (
                 " [The check's panel is simulated, with the factors "
-                f"{', '.join(labels_of(panel, 'factor'))}."
+                f"{', '.join(labels_of(panel, 'factor'))} and no categories."
                 " If the strategy needs real variables, give a small panel with --panel.]"
             )
         yield "contract", False, f"{error}{hint}"

@@ -8,6 +8,7 @@ from tests.helpers import words
 from tests.scoring.trading.markets import First, Weights, by_month, notes, rows_of, tradable, trade
 from twopass import DataError, SettingsError, Trading, TwopassWarning
 from twopass.scoring.trading import optimiser
+from twopass.scoring.trading.notes import _misjudged_risk
 from twopass.sources.holdings import read_holdings
 
 SORT = {"rule": "sort", "cost": 0.001}
@@ -129,3 +130,30 @@ def test_holdings_as_a_spreadsheet_saves_them(tmp_path):
     (tmp_path / "held.csv").write_text("Asset;Weight\n10002.0;-1,5%\n10001;2,5%\n")
     found = read_holdings(tmp_path / "held.csv", ["10001", "10002", "10003"])
     np.testing.assert_allclose(found, [0.025, -0.015, 0])
+
+
+@pytest.mark.parametrize("name", ["sort", "weights"])
+def test_a_rules_name_is_not_taken_for_its_kind_in_silence(name):
+    with pytest.raises(SettingsError, match=f'Add rule = "{name}"'):
+        twopass.Scoring(trading={name: {"cost": 0.001}})
+    meant = twopass.Scoring(trading={name: {"rule": "optimal", "cost": 0.001}})
+    assert meant.trading[name].rule == "optimal"
+
+
+@pytest.mark.filterwarnings("ignore::twopass.TwopassWarning")
+def test_weights_that_have_seen_the_months_returns_get_a_warning():
+    panel = tradable(n_assets=100)
+    returns = panel["returns"].fillna(0)
+    panel["characteristics"][..., 1] = np.sign(returns - returns.mean("asset"))
+    strategies = {"honest": Weights(), "leaking": Weights(column=1, scale=0.01)}
+    run = trade(panel, {"given": {"rule": "weights", "cost": 0.001}}, strategies)
+    found = run.tables["trading_notes"].query("note.str.contains('too far from zero')")
+    assert found[["strategy", "kind"]].values.tolist() == [["leaking", "warning"]]
+    assert "too far from zero" in words(run.summary())
+
+
+@pytest.mark.parametrize(("scale", "said"), [(0.4, "far more"), (1, None), (2.5, "far less")])
+def test_a_misjudged_risk_is_noted(scale, said):
+    gross = scale * 0.1 / np.sqrt(12) * np.random.default_rng(0).standard_normal(60)
+    found = list(_misjudged_risk({"gross": gross, "predicted_volatility": np.full(60, 0.1)}))
+    assert [said in sentence for sentence in found] == ([True] if said else [])

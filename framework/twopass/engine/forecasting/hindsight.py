@@ -48,5 +48,6 @@ def hindsight_warnings(counts: Mapping[tuple[str, str, str], np.ndarray]) -> Ite
                 f"months, a stock that could be forecast lost its return {n_vanished:,} times. It "
                 f"lists {n_listed or 'none'} of these, where chance would give about "
                 f"{expected:,.0f}. Nobody knew beforehand which returns would go missing, so "
-                "leaving those stocks out is look-ahead. Keep their rows in the file."
+                "leaving those stocks out is look-ahead. Keep their rows in the file, with the "
+                "values that they were given beforehand."
             )

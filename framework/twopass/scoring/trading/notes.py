@@ -5,6 +5,7 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 
 from twopass.run_folder.forecasts import WILD
+from twopass.scoring.statistics.performance import sharpe_ratio
 from twopass.scoring.trading.books import Book, Universe
 from twopass.scoring.trading.settings import SUITED_OUTPUTS, Trading
 from twopass.text import counted, listed, percent
@@ -18,6 +19,9 @@ _MOST_OF_GAINS = 0.5
 _DELISTING_LOSS = 0.3  # Shumway's (1997) estimate for missing returns at delistings
 _FEWEST_ENDINGS = 0.001  # a year; real markets lose several times as many of their stocks
 _ENOUGH_STOCK_YEARS = 3000  # three would then be expected to end
+_INCREDIBLE_SHARPE = 10  # a year; such a portfolio would lose in one month of 500
+_LARGEST_BIAS = 1.5
+_MONTHS_TO_JUDGE_RISK = 36  # the bias statistic then has a standard error of about 0.12
 _OUTPUTS_IN_WORDS = {"forecast": "forecasts", "signal": "a signal", "weight": "weights"}
 
 Note = tuple[str, str]  # its kind, and a sentence that does not name the strategy or the rule
@@ -51,19 +55,46 @@ def notes_on_book(book: Book, rule: Trading, universe: Universe) -> Iterator[Not
             f"It has no stocks to choose from in {counted(n_idle, 'month')}. Its figures cover all "
             f"{len(months)}, with no return while it holds nothing.",
         )
+    # Forecasts and signals have their own check, and weights have no other score.
+    if rule.rule == "weights" and len(months) >= 12:
+        yield from ((WARNING, sentence) for sentence in _too_good(figures["gross"]))
     if figures["net"].mean() > 0:
         yield from ((WARNING, sentence) for sentence in _fragile_gains(figures, universe))
     yield from ((NOTE, sentence) for sentence in _circumstances(figures, rule))
+    if rule.rule == "optimal":
+        yield from ((NOTE, sentence) for sentence in _misjudged_risk(figures))
 
 
 def skipped(output: str, rule: Trading) -> Note:
     """The note on a rule that does not suit a strategy's output."""
-    suited = [repr(name) for name, outputs in SUITED_OUTPUTS.items() if output in outputs]
+    suited = [f'rule = "{name}"' for name, outputs in SUITED_OUTPUTS.items() if output in outputs]
     return (
         NOTE,
         f"It gives {_OUTPUTS_IN_WORDS[output]}, so the rule {rule.rule!r} is skipped. "
-        f"{' or '.join(suited)} would suit it.",
+        f"One with {' or '.join(suited)} would suit it.",
     )
+
+
+def _too_good(gross: np.ndarray) -> Iterator[str]:
+    if abs(sharpe := sharpe_ratio(gross)) > _INCREDIBLE_SHARPE:
+        yield (
+            f"A Sharpe ratio of {sharpe:.1f} before costs is too far from zero to be true. The "
+            "weights have probably seen the month's returns. Date them by the month in which they "
+            "are held, and not by the one at whose end they were formed."
+        )
+
+
+def _misjudged_risk(figures: Mapping[str, np.ndarray]) -> Iterator[str]:
+    monthly = figures["predicted_volatility"] / np.sqrt(12)
+    known = monthly > 0
+    if known.sum() < _MONTHS_TO_JUDGE_RISK:
+        return
+    bias = np.sqrt(np.mean((figures["gross"][known] / monthly[known]) ** 2))
+    if not 1 / _LARGEST_BIAS < bias < _LARGEST_BIAS:
+        yield (
+            f"The risk model predicted far {'less' if bias > 1 else 'more'} volatility than the "
+            "portfolio had: see the table risk_scores."
+        )
 
 
 def _fragile_gains(figures: Mapping[str, np.ndarray], universe: Universe) -> Iterator[str]:

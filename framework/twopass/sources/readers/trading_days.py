@@ -142,7 +142,8 @@ def _same_days(date: datetime.date, year: int) -> Iterator[datetime.date]:
             monday = np.busday_offset(month, 0, roll="forward", weekmask="Mon")
         else:
             # The month's last Monday.
-            monday = np.busday_offset(month + 1, -1, roll="forward", weekmask="Mon")
+            next_month = month + np.timedelta64(1, "M")
+            monday = np.busday_offset(next_month, -1, roll="forward", weekmask="Mon")
         yield datetime.date.fromisoformat(str(monday))
         # A holiday on a Sunday is made up for on the Monday.
         yield _in_year(date - datetime.timedelta(1), year)

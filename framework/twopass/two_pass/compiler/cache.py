@@ -26,6 +26,7 @@ _CHECKSUM_BYTES = hashlib.sha256().digest_size
 _SOURCE_PATTERNS = (
     "__init__.py",
     "errors.py",
+    "redaction.py",
     "contract/__init__.py",
     "contract/status.py",
     "two_pass/__init__.py",
