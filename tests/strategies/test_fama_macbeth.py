@@ -2,6 +2,7 @@ import dataclasses
 
 import numpy as np
 import pytest
+from scipy import stats
 
 import twopass
 from tests.helpers import SPLIT, small_panel
@@ -35,7 +36,9 @@ def test_the_table_against_linearmodels_and_statsmodels(stocks, option, lags):
     np.testing.assert_allclose(table["slope"], theirs.params)
     np.testing.assert_allclose(table["se"], theirs.std_errors)
     np.testing.assert_allclose(table["t_statistic"], theirs.tstats)
-    np.testing.assert_allclose(table["p_value"], theirs.pvalues, atol=1e-12)
+    # linearmodels 6 counts its degrees of freedom in rows, and not in months.
+    tails = 2 * stats.t.sf(abs(theirs.tstats), rows.index.unique("time").size - 1)
+    np.testing.assert_allclose(table["p_value"], tails, atol=1e-12)
     if option is None:
         monthly = [OLS(month["y"], month[names]).fit() for _, month in rows.groupby("time")]
         np.testing.assert_allclose(table["mean_r2"], np.mean([own.rsquared for own in monthly]))

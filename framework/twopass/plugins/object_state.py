@@ -29,6 +29,8 @@ CACHED_FUNCTION = type(functools.cache(len))
 _IMMUTABLE_TYPE_FLAG = 1 << 8  # Py_TPFLAGS_IMMUTABLETYPE
 _ADDRESS = re.compile(r" at 0x\w+")
 _NUMBA_MACHINERY = {"typingctx", "targetctx", "overloads", "gufunc_builder", "ufunc"}
+# In pandas 2, the pickle of an array of times changes once the array has been used.
+_PICKLED_WITH_CACHES = ("pandas.core.arrays.datetimes", "pandas.core.arrays.timedeltas")
 _GLOBAL_GENERATOR = getattr(np.random.random, "__self__", None)
 
 
@@ -60,6 +62,8 @@ def pickled_state(value: Any) -> list[Any]:
         return []
     if _is_from_numba(value) and (parts := _numba_state(value)):
         return parts
+    if type(value).__module__ in _PICKLED_WITH_CACHES:
+        value = value.copy()
     reduce = copyreg.dispatch_table.get(type(value))
     try:
         recipe = reduce(value) if reduce else value.__reduce_ex__(4)

@@ -217,5 +217,5 @@ def method_note(sweeps: Mapping[str, Sequence[str]] | None = None, n_rules: int 
 def short_method_note(manifest: Manifest) -> str:
     """The level of the verdicts, and what they allow for."""
     n_rules = len(manifest.scoring.get("trading", ()))
-    tried = f"strategies and all {n_rules} rules" if n_rules > 1 else "strategies"
+    tried = f"strategies and the {n_rules} rules" if n_rules > 1 else "strategies"
     return f"Verdicts hold at the {LEVEL:.0%} level, after a correction for all the {tried} tried."

@@ -19,7 +19,7 @@ def as_pandas(name: str, table: Any) -> pd.DataFrame:
         return table.to_frame(name if table.name is None else table.name)
     # polars is recognised by its methods, so that it need not be installed.
     if hasattr(table, "collect_schema") and hasattr(table, "lazy"):
-        table = table.lazy().collect()
+        table = table.lazy().collect().to_arrow()
     is_arrow = hasattr(table, "__arrow_c_stream__") and hasattr(table, "schema")
     if is_arrow and not isinstance(table, pd.DataFrame):
         table = _from_arrow(pa.table(table))
