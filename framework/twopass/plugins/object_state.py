@@ -30,7 +30,9 @@ _IMMUTABLE_TYPE_FLAG = 1 << 8  # Py_TPFLAGS_IMMUTABLETYPE
 _ADDRESS = re.compile(r" at 0x\w+")
 _NUMBA_MACHINERY = {"typingctx", "targetctx", "overloads", "gufunc_builder", "ufunc"}
 # In pandas 2, the pickle of an array of times changes once the array has been used.
-_PICKLED_WITH_CACHES = ("pandas.core.arrays.datetimes", "pandas.core.arrays.timedeltas")
+_PICKLED_WITH_CACHES = {
+    f"pandas.core.arrays.{name}" for name in ("datetimes", "period", "timedeltas")
+}
 _GLOBAL_GENERATOR = getattr(np.random.random, "__self__", None)
 
 

@@ -105,7 +105,7 @@ def test_equal_forecasts_hold_nothing_and_unsuited_rules_are_skipped(run):
     assert by_month(run.weights, strategy="signal", trading="optimal").isna().all(axis=None)
     summary = words(run.summary())
     assert "Trading signal under optimal: It gives a signal, so the rule 'optimal' is" in summary
-    assert "After costs" in summary and "all 6 rules" in summary
+    assert "After costs" in summary and "the 6 rules" in summary
     assert "but on their own stocks" in summary
 
 
