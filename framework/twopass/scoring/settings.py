@@ -62,9 +62,8 @@ class Scoring(Settings):
     @classmethod
     def _check_names_of_rules(cls, rules: Mapping[str, Trading]) -> Mapping[str, Trading]:
         for name, trading in rules.items():
-            if name in SUITED_OUTPUTS.keys() - {trading.rule} and (
-                "rule" not in trading.model_fields_set
-            ):
+            names_another_kind = name in SUITED_OUTPUTS and name != trading.rule
+            if names_another_kind and "rule" not in trading.model_fields_set:
                 raise ValueError(
                     f"{name!r} is only your name for a rule, which would be {trading.rule!r}. "
                     f'Add rule = "{name}".'

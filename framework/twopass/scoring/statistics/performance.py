@@ -16,3 +16,8 @@ def drawdown(returns: np.ndarray) -> float:
     """The largest fall of the compounded returns from an earlier peak, as a share of that peak."""
     wealth = np.cumprod(np.maximum(1 + np.concatenate([[0.0], returns]), 0.0))
     return float((1 - wealth / np.maximum.accumulate(wealth)).max())
+
+
+def bias_statistic(returns: np.ndarray, variances: np.ndarray) -> float:
+    """The root mean square of the returns over their predicted volatilities, which must be > 0."""
+    return float(np.sqrt(np.mean(returns**2 / variances)))

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 
 from twopass.run_folder.forecasts import WILD
-from twopass.scoring.statistics.performance import sharpe_ratio
+from twopass.scoring.statistics.performance import bias_statistic, sharpe_ratio
 from twopass.scoring.trading.books import Book, Universe
 from twopass.scoring.trading.settings import SUITED_OUTPUTS, Trading
 from twopass.text import counted, listed, percent
@@ -85,11 +85,11 @@ def _too_good(gross: np.ndarray) -> Iterator[str]:
 
 
 def _misjudged_risk(figures: Mapping[str, np.ndarray]) -> Iterator[str]:
-    monthly = figures["predicted_volatility"] / np.sqrt(12)
-    known = monthly > 0
+    variances = figures["predicted_volatility"] ** 2 / 12
+    known = variances > 0
     if known.sum() < _MONTHS_TO_JUDGE_RISK:
         return
-    bias = np.sqrt(np.mean((figures["gross"][known] / monthly[known]) ** 2))
+    bias = bias_statistic(figures["gross"][known], variances[known])
     if not 1 / _LARGEST_BIAS < bias < _LARGEST_BIAS:
         yield (
             f"The risk model predicted far {'less' if bias > 1 else 'more'} volatility than the "

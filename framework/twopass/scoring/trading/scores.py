@@ -9,7 +9,7 @@ import pandas as pd
 from twopass.contract.tables import CELL_COLUMNS, Table
 from twopass.run_folder.forecasts import ScoredCells
 from twopass.scoring.scorer import Measured, Scorer
-from twopass.scoring.statistics.performance import drawdown, sharpe_ratio
+from twopass.scoring.statistics.performance import bias_statistic, drawdown, sharpe_ratio
 from twopass.scoring.statistics.significance import intercept_test
 from twopass.scoring.statistics.verdicts import PAIR_COLUMNS
 from twopass.scoring.trading import exhibits, notes
@@ -227,7 +227,7 @@ def _calibration(
             "n": int(known.sum()),
             "predicted_volatility": np.sqrt(12 * variances[known].mean()),
             "realized_volatility": _yearly_volatility(returns[known]),
-            "bias_statistic": np.sqrt(np.mean(returns[known] ** 2 / variances[known])),
+            "bias_statistic": bias_statistic(returns[known], variances[known]),
         }
 
 
