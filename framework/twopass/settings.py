@@ -137,7 +137,10 @@ def _explain(error: pydantic.ValidationError, root: type[pydantic.BaseModel], or
     first = (unknown_keys or problems)[0]
     key = _key_of(root, first)
     if first["type"] == "extra_forbidden":
-        hint = suggest(str(first["loc"][-1]), key.allowed_names)
+        name = str(first["loc"][-1])
+        hint = suggest(name, key.allowed_names)
+        if name in root.model_fields and origin.endswith(".toml"):
+            hint = f"{name!r} is a top-level key, which TOML wants above the first [table]."
         return f"{origin}: unknown key {key.dotted!r}. {hint}"
     if first["type"] == "missing":
         return f"{origin}: the key {key.dotted!r} is required."

@@ -60,7 +60,7 @@ def test_a_close_race_says_what_could_have_been_detected():
         "told from b."
     )
     assert re.fullmatch(
-        r"A lead over b could have been detected from 0.\d\d points upward.", *answer.notes
+        r"A lead of a over b could have been detected from a gap of 0.\d\d points.", *answer.notes
     )
 
 

@@ -44,6 +44,14 @@ class ChokesOnGaps(Sound):
         return {"mean": block.returns.mean(axis=0)}
 
 
+class ChokesOnUnknownCategories(twopass.PooledStrategy):
+    def fit(self, block):
+        return {"counts": np.bincount(block.rows.category)}
+
+    def forecast(self, month, fitted):
+        return fitted["counts"][month.category] / fitted["counts"].sum()
+
+
 class HoldsAGenerator(Sound):
     def forecast(self, month, fitted, shared, numbers=(n for n in range(3))):
         return fitted["mean"]
@@ -83,6 +91,7 @@ class Peeks(Sound):
         (Peeks(), {"look-ahead"}),
         (Peeks(at="which returns are missing"), {"look-ahead"}),
         (ChokesOnGaps(), {"missing data"}),
+        (ChokesOnUnknownCategories(), {"missing data"}),
         (Unseeded(), {"repeatability"}),
     ],
     ids=lambda value: type(value).__name__,

@@ -62,7 +62,7 @@ def _export(
     strategy: One = None,
     overwrite: Annotated[bool, typer.Option("--overwrite", help="Replace that file.")] = False,
 ) -> None:
-    """Write a run's forecasts beside the realised returns."""
+    """Write a run's forecasts and traded weights beside the realised returns."""
     from twopass.storage import Location
 
     n_rows = twopass.export_forecasts(

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 _ROWS_SHOWN = 200  # of a long table, such as the tests between the many pairs of a sweep
-_UNIT_FORMS = {"text": "", "flag": "", "count": ".0f", "return": ".3%", "percent": ".1f"}
+_UNIT_FORMS = {"text": "", "flag": "", "count": ".0f", "return": ".3%", "percent": ".2f"}
 _UNIT_HEADINGS = {"return": " (% a month)", "percent": " (%)"}
 _PLAIN_UNITS = ("text", "flag", "count", "ratio")
 

@@ -53,7 +53,7 @@ class OwnScore(Scorer):
         self._better = score.better
         self._characteristics = tuple(score.characteristics)
         docstring = inspect.cleandoc(type(score).__doc__ or "")
-        self._description = docstring.partition("\n")[0] or f"The score {name}."
+        self._description = docstring.partition("\n")[0] or "A score of your own."
         self.tables = list(self._declarations())
 
     def record(self) -> ScoreRecord:

@@ -10,6 +10,7 @@ import pandas as pd
 from twopass.errors import DataError, SettingsError, suggest
 from twopass.sources.files.dates import month_text
 from twopass.sources.files.dialect import Dialect
+from twopass.sources.files.header import NoHeaderError
 from twopass.sources.readers.identifiers import match_identifiers, notes_on_identifiers
 from twopass.sources.readers.rows import Column, Rows
 from twopass.sources.readers.source import Source, Units
@@ -124,9 +125,9 @@ def _output_and_column(reader: TableReader, stated: _Options) -> tuple[str, Colu
     try:
         table = reader.tables[0]
     except DataError as error:
-        if "no header row" not in str(error):
+        if not isinstance(error.__cause__, NoHeaderError):
             raise
-        problem = str(error).partition(" Did you mean")[0]
+        problem = str(error.__cause__).partition(" Did you mean")[0]
         raise DataError(
             f"{problem} Name its columns time, asset and forecast, or give your own names in the "
             "options of those names."

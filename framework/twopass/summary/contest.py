@@ -168,8 +168,8 @@ class Contest:
         test = next((t for t in unclear if t.against == self.benchmark), next(iter(unclear), None))
         if test is not None and not np.isnan(test.detectable):
             gap = self.measure.shown_gap(test.detectable)
-            other = self._name(test.against)
-            yield f"A lead over {other} could have been detected from {gap} upward."
+            pair = f"{self._name(test.strategy)} over {self._name(test.against)}"
+            yield f"A lead of {pair} could have been detected from a gap of {gap}."
 
     def _withheld(self) -> Iterator[str]:
         """Why there is no verdict on some pairs, although one of their tests is significant."""

@@ -18,4 +18,5 @@ def trading_notes(
         places = dict.fromkeys(map(manifest.title_of, alike["model"], alike["split"]))
         where = f", on {listed(list(places))}" if len(places) < n_sections else ""
         strategies, rules = (listed(list(alike[key].unique())) for key in ("strategy", "trading"))
-        yield f"Trading {strategies} under {rules}{where}: {note}"
+        each = "each of " if alike["strategy"].nunique() > 1 else ""
+        yield f"Trading {each}{strategies} under {rules}{where}: {note}"

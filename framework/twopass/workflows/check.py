@@ -105,7 +105,8 @@ def _simulated(strategy: Strategy) -> xr.Dataset:
             for member in family:
                 member.check_against_model(variables_of(Model(), panel, "all"))
             break
-    return panel
+    industries = np.resize(["g1", "g2", "g3"], panel.sizes["asset"])
+    return conform(panel.assign(category=("asset", industries)))
 
 
 def _trials(strategy: Strategy, panel: xr.Dataset) -> Iterator[tuple[str, bool, str]]:
@@ -119,7 +120,7 @@ def _trials(strategy: Strategy, panel: xr.Dataset) -> Iterator[tuple[str, bool, 
         if panel.attrs.get("simulated") and "offered_tables" not in str(error):
             hint = (
                 " [The check's panel is simulated, with the factors "
-                f"{', '.join(labels_of(panel, 'factor'))} and no categories."
+                f"{', '.join(labels_of(panel, 'factor'))}."
                 " If the strategy needs real variables, give a small panel with --panel.]"
             )
         yield "contract", False, f"{error}{hint}"
@@ -288,7 +289,7 @@ def _leave_holes(strategy: Strategy, panel: xr.Dataset) -> None:
     returns[rng.random(returns.shape) < 0.03] = np.nan
     returns[:, 0] = returns[: -_TEST_MONTHS - 2, 1] = returns[-_TEST_MONTHS - 9 :, 2] = np.nan
     returns[len(returns) // 3] = np.nan
-    for name in ("characteristics", "market_cap"):
+    for name in ("characteristics", "market_cap", "category"):
         if name in holed:
             holed[name].values[rng.random(holed[name].shape) < 0.02] = np.nan
     if _forecasts(strategy, holed)[..., 0].isnull().all("asset").any():

@@ -23,6 +23,7 @@ class AttributeReader(Reader):
         super().__init__(name, source, folder)
         self._asset = source.asset or ""
         self.header_names = [self._asset]
+        self.header_key = "asset"
 
     def names(self) -> list[str]:
         key = self.tables[0].position(self._asset)

@@ -15,6 +15,7 @@ from twopass.sources.files.downloads import fetch, is_url
 from twopass.sources.files.field_reader import FieldReader
 from twopass.sources.files.fields import Category, Field, Flag, Ledger, Number, RowBatch
 from twopass.sources.files.formats import open_table
+from twopass.sources.files.header import NoHeaderError
 from twopass.sources.files.names import matches
 from twopass.sources.files.table import SourceTable
 from twopass.sources.files.unpack import File
@@ -42,6 +43,7 @@ class Reader(ABC):
         is_dated: Whether the rows have months. If not, they hold in every month.
         keeps_asset_order: Whether the panel keeps the assets in the file's order, unsorted.
         header_names: Names of columns, one of which marks a row of the file as the header.
+        header_key: The key that gives that name, if the recipe has one.
         key: The prefix of this source's keys in messages, such as "sources.crsp.".
         units_key: The key that a message names if the units seem wrong.
         ledger: The counts and notes for the audit.
@@ -60,6 +62,7 @@ class Reader(ABC):
     is_dated = True
     keeps_asset_order = False
     header_names: Sequence[str] = ("date",)
+    header_key = ""
 
     def __init__(self, name: str, source: Source, folder: Path) -> None:
         self.name = name
@@ -161,7 +164,12 @@ class Reader(ABC):
 
     @cached_property
     def tables(self) -> list[SourceTable]:
-        return [open_table(file, self.header_names) for file in self.files]
+        try:
+            return [open_table(file, self.header_names) for file in self.files]
+        except NoHeaderError as error:
+            if not self.header_key:
+                raise
+            raise DataError(f"{error} Name the column in {self.key}{self.header_key}.") from error
 
     def file(self, path: str, sheet: str | None = None) -> File:
         """Return the file for a path or URL of the recipe. A URL is downloaded if need be."""

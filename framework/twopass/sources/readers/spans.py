@@ -42,6 +42,7 @@ class SpanReader(Reader):
         super().__init__(name, source, folder)
         self._asset = source.asset or ""
         self.header_names = [self._asset]
+        self.header_key = "asset"
         self.codes: dict[str, int] = {}
 
     @abstractmethod

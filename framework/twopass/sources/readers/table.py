@@ -51,6 +51,7 @@ class TableReader(Reader):
         if source.kind == "table":
             self.per_asset = source.asset is not None or source.wide is not None
             self.header_names = self.date_columns()[:1]
+            self.header_key = "date"
 
     def date_columns(self) -> list[str]:
         """Return the column of dates, or those of the year and the month."""
