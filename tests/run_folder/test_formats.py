@@ -55,3 +55,29 @@ def test_a_run_of_release_1_1_opens_whole_and_gives_a_report(tmp_path):
     twopass.write_report(tmp_path / "run")
     page = (tmp_path / "run" / "report.html").read_text(encoding="utf-8")
     assert "Tests of the model itself" in page and "the candidate that won" in page
+
+
+def test_a_store_and_a_run_of_release_1_2_open_whole():
+    folder = FIXTURES / "release-1.2"
+    expected = json.loads((folder / "expected.json").read_text())
+    panel = twopass.open_panel(folder / "panel.zarr")
+    sums = {name: float(values.sum()) for name, values in panel.items()}
+    assert sums == pytest.approx(expected["sums"])
+    assert list(panel["category"].attrs["labels"]) == expected["categories"]
+
+    run = twopass.open_run(folder / "run")
+    for name, table in expected["tables"].items():
+        assert len(run.tables[name]) == table["rows"], name
+        assert set(table["columns"]) <= set(run.tables[name].columns), name
+    np.testing.assert_allclose(run.tables["trading_scores"]["net_sharpe"], expected["net_sharpe"])
+    np.testing.assert_allclose(run.tables["hit_rate"]["hit_rate"], expected["hit_rate"])
+    assert float(abs(run.weights).sum()) == pytest.approx(expected["weights"])
+    assert float(run.forecasts.sum()) == pytest.approx(expected["forecasts"])
+    np.testing.assert_allclose(run.fit("fama-macbeth").arrays["slopes"], expected["slopes"])
+    for name, size in expected["additive"].items():
+        assert float(abs(run.fit("additive").arrays[name]).sum()) == pytest.approx(size), name
+    terms = twopass.explain(
+        run, "additive", asset="a01", time="1997-12", panel=folder / "panel.zarr"
+    )
+    forecast = run.forecasts.sel(strategy="additive", asset="a01", time="1997-12")
+    assert terms["effect"].sum() == pytest.approx(float(forecast.sum()))

@@ -182,3 +182,20 @@ def test_a_renamed_historical_mean_is_the_benchmark_of_its_tests(panel):
     run = twopass.backtest(panel, strategies, {"s": SPLIT}, scoring=scoring)
     tests = run.tables["hit_rate_comparisons"][["strategy", "against", "benchmark"]]
     assert tests.values.tolist() == [["slopes", "mean", "against"], ["mean", "slopes", "strategy"]]
+
+
+class NearlyTheMean(twopass.PooledStrategy):
+    def fit(self, block):
+        return {"mean": np.nanmean(block.returns, axis=1).mean()}
+
+    def forecast(self, month, fitted):
+        return fitted["mean"] + 1e-12 * month.characteristics[:, 0]
+
+
+def test_forecasts_that_only_round_to_the_mean_are_not_the_benchmark_of_a_score_of_ranks(panel):
+    strategies = {"slopes": "fama-macbeth", "faint": NearlyTheMean()}
+    run = twopass.backtest(panel, strategies, {"s": SPLIT}, scoring={"scores": [hit_rate.HitRate]})
+    tests = run.tables["hit_rate_comparisons"].query("benchmark == 'against'")
+    assert set(tests["against"]) == {"historical-mean"}
+    np.testing.assert_allclose(tests["mean_difference"], run.tables["hit_rate"]["hit_rate"] - 0.5)
+    assert "faint forecasts the historical mean" in " ".join(run.summary().split())

@@ -96,7 +96,10 @@ def test_evidence_far_down_the_file_settles_dates_and_numbers(tmp_path, monkeypa
         ("", "t.csv is empty"),
         ("id,date,ret,size\n", "no rows"),
         ("<!DOCTYPE html><html>", "web page"),
-        (GOOD.replace("date", "dates"), "no header row with the column 'date'.*'dates'.*sources.t.date"),
+        (
+            GOOD.replace("date", "dates"),
+            "no header row with the column 'date'.*'dates'.*sources.t.date",
+        ),
         (GOOD.replace("size", "size,size").replace("\n", ",1\n")[:-3], "2 columns named 'size'"),
         (GOOD + "A,196304,0.0", "4 columns, but this row has 3"),
         (GOOD.replace(",5", ',"5'), "quotation mark"),

@@ -78,10 +78,12 @@ def test_it_says_what_it_needs_of_a_panel_that_is_gone_or_changed(panel, store, 
     assert "c2" in set(groups["stock_scores_by_group"]["grouping"])
 
 
-@pytest.mark.parametrize("release", ["format-1", "release-1.1"])
+@pytest.mark.parametrize("release", ["format-1", "release-1.1", "release-1.2"])
 def test_an_earlier_releases_run_is_scored_as_that_release_did(release, tmp_path):
     old = twopass.open_run(FIXTURES / release / "run")
-    new = twopass.score(shutil.copytree(FIXTURES / release / "run", tmp_path / "run"), report=False)
+    copy = shutil.copytree(FIXTURES / release / "run", tmp_path / "run")
+    panel = FIXTURES / release / "panel.zarr" if old.manifest["scoring"].get("trading") else None
+    new = twopass.score(copy, panel=panel, report=False)
     assert_same_tables(new, old)
     assert new.summary().partition("Warnings")[2] == old.summary().partition("Warnings")[2]
 

@@ -22,10 +22,12 @@ from twopass.scoring.exhibit import STRATEGY, Column, Exhibit, Topic, heading_of
 from twopass.scoring.months import UNLISTED_MEAN, Months, StrategyMonths
 from twopass.scoring.scorer import Measured, Monthly, Scorer
 from twopass.scoring.settings import Scoring
+from twopass.scoring.statistics.rounding import ROUNDING
 from twopass.scoring.statistics.verdicts import (
     PAIR_COLUMNS,
     both_ways,
     judge_pairs,
+    unlisted_benchmark,
 )
 from twopass.storage import redacted_settings
 
@@ -175,6 +177,10 @@ class OwnScore(Scorer):
         benchmark = None
         if (of_mean := losses.pop(UNLISTED_MEAN, None)) is not None:
             benchmark = name_of_mean
+            listed = losses.get(benchmark, of_mean)
+            # Forecasts can be the mean's but for rounding, and yet rank the stocks.
+            if not np.allclose(listed, of_mean, rtol=ROUNDING, atol=0, equal_nan=True):
+                benchmark = unlisted_benchmark(cells.strategies)
             losses.setdefault(benchmark, of_mean)
         for test in both_ways(judge_pairs(losses, benchmark), list(losses)):
             yield {**vars(test), **cells.label(test.strategy), "loss": column}

@@ -6,7 +6,7 @@ from typing import Any
 
 import pandas as pd
 
-from twopass.scoring.statistics.verdicts import BETTER
+from twopass.scoring.statistics.verdicts import BENCHMARK, BETTER
 from twopass.scoring.stocks.losses import CROSS_SECTION, LOADINGS, QUESTIONS, SCORE_OF, TIMING
 from twopass.scoring.trading.settings import Trading
 from twopass.scoring.trading.sharpe_tests import NOTHING
@@ -49,6 +49,8 @@ def answers(scores: pd.DataFrame, tests: pd.DataFrame, *, no_loadings: str) -> l
         benchmark = next(iter(rows.loc[rows["benchmark"] == "against", "against"]), None)
         called = benchmark or ""
         if loss != LOADINGS and benchmark is not None:
+            if loss == CROSS_SECTION and benchmark in ranked and BENCHMARK not in benchmark:
+                notes.append(f"{benchmark} forecasts the historical mean, and stands for it here.")
             ranked[benchmark] = 0.0
             called = "the historical mean"
         measure = replace(_R_SQUARED, has_two_tests=loss != TIMING)

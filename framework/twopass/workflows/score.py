@@ -96,7 +96,9 @@ def score(
                 by_month = RegroupedPanel(blocks, checked.coverage, scratch, runner)
             if runner.client is not None:
                 check_workers(runner.client, [], None, folder.location)
-            _log.info("The earlier tables and report were moved to %s.", folder.set_scores_aside(manifest))
+            _log.info(
+                "The earlier tables and report were moved to %s.", folder.set_scores_aside(manifest)
+            )
             if not manifest.scores:
                 folder.remove_tracebacks(after=len(tables["failures"]))
             forecasts = FinishedForecasts(folder, manifest, earlier.portfolio)
