@@ -1,5 +1,7 @@
 """The command line. Results go to standard output; progress, notes and errors to standard error."""
 
+import atexit
+import gc
 import logging
 import sys
 import traceback
@@ -10,6 +12,7 @@ from twopass.cli.base import app, output
 from twopass.errors import TwopassError
 
 _log = logging.getLogger("twopass")
+_OBJECTS_BETWEEN_COLLECTIONS = 5000
 
 
 def main() -> None:
@@ -23,6 +26,7 @@ def main() -> None:
     _log.addHandler(logging.StreamHandler())
     _log.propagate = False
     interrupts.install()
+    _spare_the_collector()
     try:
         app(prog_name="twopass")
     except (TwopassError, OSError) as error:
@@ -31,3 +35,12 @@ def main() -> None:
         details = traceback.format_exc() if output.verbose else ""
         print(redacted(f"{details}Error: {error}"), file=sys.stderr)
         sys.exit(2)
+
+
+def _spare_the_collector() -> None:
+    """Search less often for garbage, and not at exit.
+
+    The libraries' modules are most of a small run's objects, and searching them took a sixth of it.
+    """
+    gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
+    atexit.register(gc.freeze)
