@@ -140,12 +140,12 @@ def _real_window(store: str, name: str) -> tuple[twopass.Block, np.ndarray, np.n
     shared, fitted, block = fit_block(strategy, replace(block, instruments=scaled), diagnose=False)
     chosen = np.random.default_rng(0).permutation(len(block.assets)) < _REAL_SAMPLE
     block, beta = _some(block, chosen), fitted["coefficients"][chosen]
-    regressors, _, factors, terms, characteristics = strategy._regression_inputs(block, shared)
+    data = strategy._regression_data(block, shared)
+    regressors = data.regressors
     d1, true = regressors.n_intercept, beta.copy()
     true[:, :d1] = beta[:, d1:] @ (beta3_map(regressors) @ shared["nu"]).T
-    x = np.array(
-        [regressors.values(factors, terms[:, 1:], c) for c in characteristics.swapaxes(0, 1)]
-    )
+    by_asset = data.characteristics.swapaxes(0, 1)
+    x = np.array([regressors.values(data.factors, data.terms[:, 1:], own) for own in by_asset])
     errors = block.returns - np.einsum("itj,ij->ti", x, beta)
     returns = np.where(block.observed, np.einsum("itj,ij->ti", x, true), np.nan)
-    return replace(block, returns=returns), errors, shared["nu"].reshape(factors.shape[1], -1)
+    return replace(block, returns=returns), errors, shared["nu"].reshape(data.factors.shape[1], -1)

@@ -3,9 +3,12 @@
 import subprocess
 import sys
 
+import numpy as np
 import pandas as pd
 import pytest
 
+import twopass
+from experiments.studies import draws
 from tests.helpers import ROOT
 
 pytestmark = pytest.mark.slow
@@ -72,3 +75,15 @@ def test_the_benchmark_of_additive():
 
 def test_the_benchmark_of_trading():
     assert "s more" in run("experiments.benchmarks.trading", "--rows", "time")
+
+
+@pytest.mark.parametrize("strategy", ["gos", "time-invariant"])
+def test_a_draw_from_a_stored_panel_keeps_its_residuals_but_for_their_sign(tmp_path, strategy):
+    panel, _ = twopass.simulate_panel(n_assets=30, n_factors=4, n_characteristics=1, balanced=True)
+    store = str(tmp_path / "panel.zarr")
+    twopass.save_panel(panel.assign_coords(draws.REAL_MODEL), store)
+    design = draws.Design(strategy, 30, 360, real=True)
+    first, second = (draws.draw(design, seed, store)[0].returns for seed in (0, 1))
+    flipped = (first != second).any(axis=1)
+    assert 0.4 < flipped.mean() < 0.6
+    assert np.std((first - second)[flipped] / 2) == pytest.approx(0.08, rel=0.1)
