@@ -11,6 +11,7 @@ import json
 import threading
 import warnings
 from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
@@ -22,7 +23,7 @@ from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
-from PIL import Image
+from PIL import Image, WebPImagePlugin  # noqa: F401  (or PIL would load every format to find it)
 
 from twopass.report.figures import style
 from twopass.results.run import Run
@@ -114,7 +115,7 @@ def render(
     extract: Extract, drawing: Drawing, inputs: str, folder: Location, name: str
 ) -> Rendered:
     """Write the figure into the folder, as PNG and PDF."""
-    png, pdf, light = io.BytesIO(), io.BytesIO(), io.BytesIO()
+    pdf = io.BytesIO()
     with _drawing, matplotlib.rc_context(_default_style()), warnings.catch_warnings():
         warnings.simplefilter("ignore")  # such as a glyph that no font has
         matplotlib.rcParams["font.family"] = style.font_families(extract.users_text())
@@ -126,16 +127,24 @@ def render(
         canvas.draw()
         size = canvas.get_width_height()
         image = Image.frombuffer("RGBA", size, bytes(canvas.buffer_rgba())).convert("RGB")
-        figure.savefig(pdf, format="pdf", metadata={"CreationDate": None})
-    image.save(png, "png", dpi=(_DPI, _DPI), compress_level=2)
-    (folder / f"{name}.png").write(png.getvalue())
+        with ThreadPoolExecutor(1) as beside:  # compressing leaves the interpreter free
+            compressed = beside.submit(_compress, image, drawing.on_page)
+            figure.savefig(pdf, format="pdf", metadata={"CreationDate": None})
+    png, light = compressed.result()
+    (folder / f"{name}.png").write(png)
     (folder / f"{name}.pdf").write(pdf.getvalue())
-    if drawing.on_page:
+    return Rendered(_digest(inputs, png, pdf.getvalue()), base64.b64encode(light).decode())
+
+
+def _compress(image: Image.Image, on_page: bool) -> tuple[bytes, bytes]:
+    """The image as PNG, and as a light WebP that is empty unless it is on the page."""
+    png, light = io.BytesIO(), io.BytesIO()
+    image.save(png, "png", dpi=(_DPI, _DPI), compress_level=2)
+    if on_page:
         # Five bits a channel, rounded up so that white stays white. A palette would tint the greys.
         coarse = image.point([level | 7 for level in range(256)] * 3)
         coarse.save(light, "webp", lossless=True, method=1, quality=0)
-    digest = _digest(inputs, png.getvalue(), pdf.getvalue())
-    return Rendered(digest, base64.b64encode(light.getvalue()).decode())
+    return png.getvalue(), light.getvalue()
 
 
 def _lay_out(figure: Figure, ax: Axes, renderer: Any) -> None:
