@@ -1,4 +1,17 @@
-"""The one path from a plan to forecasts. `fit`, `forecast`, `check` and `backtest` all take it."""
+"""The one path from a plan to forecasts. `fit`, `forecast`, `check` and `backtest` all take it.
+
+They differ in where fits are kept, in who consumes the forecasts, and in whether a failure is
+raised or recorded. The driver fits all jobs that are due, makes the choices whose candidates are
+ready, and repeats until nothing is left. Each stage runs as tasks, which return little:
+
+    check      reads one block, checks it and hashes it
+    fit        makes one pass over one block for a batch of windows, and sums are added in a fixed
+               tree; a pooled fit is one task, which reads all assets and forecasts at once
+    sum        puts the shared sums of a few years into a scratch file, which each refit then reads
+    forecast   reads one block and its fits, and writes its forecasts or scores its candidates
+
+A repeated task's numbers may differ by rounding, since a worker may reuse an earlier window's sums.
+"""
 
 import logging
 import tempfile
