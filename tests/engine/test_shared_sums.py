@@ -185,3 +185,18 @@ def test_the_check_finds_sums_that_disagree_with_fit(monkeypatch):
     table = twopass.check_strategy(Disagreeing(), raise_on_failure=False)
     (detail,) = table.loc[~table["passed"], "detail"]
     assert detail.startswith("Calling fit in place of the shared sums moved the forecast")
+
+
+class CentresEachMonth(PooledMean):
+    def shared_sums(self):
+        return super().shared_sums()
+
+    def forecast(self, month, fitted):
+        own = month.characteristics[:, 0]
+        return fitted["mean"] + 0.01 * (own - own.mean())
+
+
+def test_a_forecast_that_depends_on_its_block_fails_its_own_cell(panel):
+    with pytest.warns(twopass.TwopassWarning, match="cannot centre or rank"):
+        run = twopass.backtest(panel, [CentresEachMonth(), PooledMean()], {"s": SPLIT})
+    assert list(run.failures["strategy"]) == ["CentresEachMonth"]

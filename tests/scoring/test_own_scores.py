@@ -199,3 +199,14 @@ def test_forecasts_that_only_round_to_the_mean_are_not_the_benchmark_of_a_score_
     assert set(tests["against"]) == {"historical-mean"}
     np.testing.assert_allclose(tests["mean_difference"], run.tables["hit_rate"]["hit_rate"] - 0.5)
     assert "faint forecasts the historical mean" in " ".join(run.summary().split())
+
+
+class UnlessConstant(hit_rate.HitRate):
+    def measure(self, month):
+        return super().measure(month) if np.ptp(month.forecast) else np.nan
+
+
+def test_the_summary_says_why_a_score_has_no_benchmark(panel):
+    scoring = {"scores": [UnlessConstant]}
+    run = twopass.backtest(panel, "fama-macbeth", {"s": SPLIT}, scoring=scoring)
+    assert "The historical mean has no value of it" in " ".join(run.summary().split())

@@ -284,3 +284,10 @@ def test_stocks_that_are_not_yet_traded_are_no_sign_of_hindsight(tmp_path):
     panel["returns"][:-6, :10] = np.nan
     rows = long(panel["returns"] * 0 + 0.01, "forecast")
     assert not backtest_file(tmp_path, panel, rows).manifest["warnings"]
+
+
+def test_weights_without_a_rule_are_not_said_to_be_traded(panel):
+    run = twopass.backtest(panel, Holder(), {"s": {"test_share": 0.1}})
+    summary = " ".join(run.summary().split())
+    assert 'rule = "weights"' in summary
+    assert "are traded" not in summary

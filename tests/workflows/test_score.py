@@ -120,3 +120,13 @@ def test_the_command_takes_a_campaigns_settings_and_single_changes(store, tmp_pa
     assert done.returncode == 0 and "Hit rate" in done.stdout, done.stderr
     scoring = twopass.open_run(tmp_path / "run").manifest["scoring"]
     assert (scoring["quantiles"], scoring["cost"], scoring["seed"]) == (3, 0.002, 0)
+
+
+def test_a_key_with_dots_changes_one_setting_of_one_rule(store, tmp_path):
+    rules = {"a": {"cost": 0.001, "volatility": 0.2}, "b": {"rule": "sort", "cost": 0.002}}
+    first = backtest(store, tmp_path / "run", trading=rules)
+    changes = {"trading.a.cost": 0.01, "trading.a.max_weight": 0.1, "trading.b.enter": 0.2}
+    again = twopass.score(first, scoring=changes, report=False)
+    rules["a"] |= {"cost": 0.01, "max_weight": 0.1}
+    rules["b"] |= {"enter": 0.2}
+    assert_same_tables(again, backtest(store, trading=rules))

@@ -114,7 +114,7 @@ def _run(
     _conclude(run, report=report, full=full)
 
 
-@command("score", "runs/first --option quantiles=10 --option cost=0.001")
+@command("score", "runs/first --option quantiles=10 --option trading.optimal.cost=0.001")
 def _score(
     folder: Annotated[str, typer.Argument(metavar="DIR", help="A run folder.")],
     campaign: Annotated[

@@ -204,6 +204,8 @@ def own_exhibits(section: Section) -> Iterator[Exhibit]:
             rows = rows.assign(_said=rows["strategy"].map(against_mean))
             columns["_said"] = Column("Against the historical mean")
         note = f"{record.description} A {record.better} {next(iter(record.columns))} is better."
+        if not len(against_mean) and not section.in_sample:
+            note += " The historical mean has no value of it, so nothing is tested against that."
         yield table(stem, heading_of(name), note, rows, columns)
         yield _tests_exhibit(stem, name, tests)
 

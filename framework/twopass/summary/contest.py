@@ -168,7 +168,8 @@ class Contest:
         test = next((t for t in unclear if t.against == self.benchmark), next(iter(unclear), None))
         if test is not None and not np.isnan(test.detectable):
             gap = self.measure.shown_gap(test.detectable)
-            pair = f"{self._name(test.strategy)} over {self._name(test.against)}"
+            sides = sorted([test.strategy, test.against], key=lambda name: name == self.benchmark)
+            pair = " over ".join(map(self._name, sides))
             yield f"A lead of {pair} could have been detected from a gap of {gap}."
 
     def _withheld(self) -> Iterator[str]:

@@ -28,10 +28,12 @@ def about_other_outputs(section: Section) -> Iterator[str]:
         yield from _unequal_months(section)
     if weights := section.giving(WEIGHT):
         gives = "gives" if len(weights) == 1 else "give"
-        yield (
-            f"{listed(weights)} {gives} weights, which have no R², rank correlation or sorts. They "
-            "are traded in the same months, but on their own stocks."
-        )
+        yield f"{listed(weights)} {gives} weights, which have no R², rank correlation or sorts."
+        rules = section.manifest.scoring.get("trading", {}).values()
+        if any(rule["rule"] == "weights" for rule in rules):
+            yield "They are traded in the same months, but on their own stocks."
+        else:
+            yield 'They get no score until scoring.trading has a table with rule = "weights".'
 
 
 def signal_scores(section: Section) -> Iterator[Exhibit]:

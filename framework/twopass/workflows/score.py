@@ -27,7 +27,7 @@ from twopass.run_folder.forecasts import StoredSplit
 from twopass.run_folder.manifest import Manifest
 from twopass.scoring.settings import Scoring
 from twopass.scoring.trading.notes import FAILURE
-from twopass.settings import read_toml
+from twopass.settings import Settings, read_toml
 from twopass.storage import Location, PathLike, locked
 from twopass.summary.trading_notes import trading_notes
 from twopass.text import listed
@@ -56,7 +56,8 @@ def score(
     Args:
         run: A run, or its folder.
         scoring: The settings to change, as a dict or as a `Scoring` of which only the given
-            options count. The others stay as the run, or `campaign`, has them.
+            options count. The others stay as the run, or `campaign`, has them. A key with dots,
+            such as "trading.optimal.cost", changes one entry of a table.
         campaign: A TOML file whose table `[scoring]` replaces all the run's settings.
         panel: The run's panel, or its store. It is read only if the new settings trade, or need
             a characteristic that the run has not kept. By default, the run's own store.
@@ -135,8 +136,27 @@ def _new_settings(manifest: Manifest, changes: object, campaign: PathLike | None
             content |= {"strategies": [], "splits": {}}
         given = Campaign._from_table(content, str(path)).scoring
         settings = dict(given) | {"scores": resolve_scores(given.scores, path.parent)}
+    if isinstance(changes, Mapping):
+        changes = _without_dots(changes, settings)
     changed = Scoring._of(changes or {}, "scoring")
+    if changed.model_fields_set & {"cost", "trading"} == {"cost"} and settings.get("trading"):
+        _log.info("`cost` is that of the sorted portfolios. A rule's own is trading.NAME.cost.")
     return Scoring(**settings | {key: getattr(changed, key) for key in changed.model_fields_set})
+
+
+def _without_dots(changes: Mapping[str, Any], settings: Mapping[str, Any]) -> dict[str, Any]:
+    """The changes, where a key such as `trading.optimal.cost` gives the whole changed table."""
+    whole: dict[str, Any] = {}
+    for key, value in changes.items():
+        name, dot, inner = str(key).partition(".")
+        if dot:
+            table = whole.get(name, settings.get(name))
+            if isinstance(table, Settings):
+                table = table.model_dump(exclude_unset=True)
+            table = dict(table) if isinstance(table, Mapping) else {}
+            value = table | _without_dots({inner: value}, table)
+        whole[name] = value
+    return whole
 
 
 def _kept_tables(earlier: Manifest, manifest: Manifest) -> dict[str, Table]:

@@ -11,6 +11,7 @@ from twopass.contract.status import is_kept
 from twopass.contract.strategies import Arrays, PerAssetStrategy
 from twopass.engine.planning.jobs import Combination, Forecaster, Job
 from twopass.engine.sample import Sample, rows_of
+from twopass.errors import StrategyError
 from twopass.plugins.calls import (
     STRATEGY_FAULTS,
     Failure,
@@ -20,6 +21,7 @@ from twopass.plugins.calls import (
 )
 from twopass.run_folder.fit_store import Fits, Record, ZarrFits
 
+_ROUNDING = 1e-4  # of the largest forecast; a strategy may compute in single precision
 _records: ProcessCache[Record] = ProcessCache(most_bytes=2**26)
 
 
@@ -80,6 +82,7 @@ class BlockForecaster:
         self._block = block
         self._place = fits.location if isinstance(fits, ZarrFits) else None
         self._made: dict[tuple[str, range], Forecasts | Failure] = {}
+        self._tried_in_parts: set[str] = set()  # the digests of strategies
 
     def forecasts(self, forecaster: Forecaster, rows: range) -> Forecasts | Failure:
         """The forecaster's outputs for these rows of the panel, or why there are none."""
@@ -157,7 +160,26 @@ class BlockForecaster:
                     arguments = self._sample.month(row, assets), shared
                     found = call_forecast(strategy, "forecast", *arguments, n_latent=job.n_latent)
                     made.put(row, assets, found)
+                    if assets.size > 1 and job.plugin.digest not in self._tried_in_parts:
+                        self._tried_in_parts.add(job.plugin.digest)
+                        self._require_same_in_parts(job, row, assets, found["forecast"])
         return made
+
+    def _require_same_in_parts(
+        self, job: Job, row: int, assets: np.ndarray, together: np.ndarray
+    ) -> None:
+        """Refuse forecasts that depend on which other assets are in the block."""
+        half = assets.size // 2
+        arguments = self._sample.month(row, assets[half:]), self._fit_of(job)[0]
+        with job.plugin.running() as strategy:
+            apart = call_forecast(strategy, "forecast", *arguments, n_latent=job.n_latent)
+        tolerance = _ROUNDING * np.abs(np.nan_to_num(together)).max()
+        if not np.allclose(apart["forecast"], together[half:], atol=tolerance, equal_nan=True):
+            raise StrategyError(
+                f"{type(strategy).__name__}.forecast depends on the month's other assets. With "
+                "shared sums it sees one block of assets at a time, so it cannot centre or rank "
+                "them. Take such means from the fit, or remove shared_sums."
+            )
 
     def _stored(self, job: Job, made: Forecasts) -> Forecasts:
         """The forecasts that a pooled or outside strategy stored when it was fitted."""

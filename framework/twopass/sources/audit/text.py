@@ -116,6 +116,8 @@ def _column_lines(columns: dict[str, Any]) -> Iterator[str]:
     yield _count(len(columns["taken"]), f"taken: {_names(columns['taken'])}")
     for reason, names in columns["passed_over"].items():
         yield _count(len(names), f"passed over, as {reason}: {_names(names)}")
+    if columns["passed_over"]:
+        yield f"{_INDENT}A name alone can rule one out. To use it, list it in characteristics."
     if max(map(len, [columns["taken"], *columns["passed_over"].values()])) > _MOST_NAMES:
         yield f"{_INDENT}All are in panel.attrs['audit']['columns']."
 
