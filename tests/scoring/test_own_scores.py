@@ -198,7 +198,7 @@ def test_forecasts_that_only_round_to_the_mean_are_not_the_benchmark_of_a_score_
     tests = run.tables["hit_rate_comparisons"].query("benchmark == 'against'")
     assert set(tests["against"]) == {"historical-mean"}
     np.testing.assert_allclose(tests["mean_difference"], run.tables["hit_rate"]["hit_rate"] - 0.5)
-    assert "faint forecasts the historical mean" in " ".join(run.summary().split())
+    assert "faint forecasts the historical mean" in words(run.summary())
 
 
 class UnlessConstant(hit_rate.HitRate):
@@ -209,4 +209,4 @@ class UnlessConstant(hit_rate.HitRate):
 def test_the_summary_says_why_a_score_has_no_benchmark(panel):
     scoring = {"scores": [UnlessConstant]}
     run = twopass.backtest(panel, "fama-macbeth", {"s": SPLIT}, scoring=scoring)
-    assert "The historical mean has no value of it" in " ".join(run.summary().split())
+    assert "The historical mean has no value of it" in words(run.summary())

@@ -288,6 +288,6 @@ def test_stocks_that_are_not_yet_traded_are_no_sign_of_hindsight(tmp_path):
 
 def test_weights_without_a_rule_are_not_said_to_be_traded(panel):
     run = twopass.backtest(panel, Holder(), {"s": {"test_share": 0.1}})
-    summary = " ".join(run.summary().split())
+    summary = words(run.summary())
     assert 'rule = "weights"' in summary
     assert "are traded" not in summary

@@ -18,6 +18,7 @@ from twopass.engine.driver import scratch_in
 from twopass.engine.panel_check import CheckedPanel, check_panel
 from twopass.errors import DataError, SettingsError, StorageError, TwopassWarning
 from twopass.plugins.scores import resolve_scores
+from twopass.plugins.sweeps import with_value
 from twopass.results.catalogue import SCORE_TABLES, TABLES, with_own_scores
 from twopass.results.run import Run
 from twopass.run_folder.earlier_releases import with_nested_pairs
@@ -27,7 +28,7 @@ from twopass.run_folder.forecasts import StoredSplit
 from twopass.run_folder.manifest import Manifest
 from twopass.scoring.settings import Scoring
 from twopass.scoring.trading.notes import FAILURE
-from twopass.settings import Settings, read_toml
+from twopass.settings import read_toml
 from twopass.storage import Location, PathLike, locked
 from twopass.summary.trading_notes import trading_notes
 from twopass.text import listed
@@ -135,7 +136,8 @@ def _new_settings(manifest: Manifest, changes: object, campaign: PathLike | None
         if content.keys() == {"scoring"}:  # a file of settings alone will do
             content |= {"strategies": [], "splits": {}}
         given = Campaign._from_table(content, str(path)).scoring
-        settings = dict(given) | {"scores": resolve_scores(given.scores, path.parent)}
+        settings = given.model_dump(exclude={"scores"})
+        settings["scores"] = resolve_scores(given.scores, path.parent)
     if isinstance(changes, Mapping):
         changes = _without_dots(changes, settings)
     changed = Scoring._of(changes or {}, "scoring")
@@ -148,14 +150,8 @@ def _without_dots(changes: Mapping[str, Any], settings: Mapping[str, Any]) -> di
     """The changes, where a key such as `trading.optimal.cost` gives the whole changed table."""
     whole: dict[str, Any] = {}
     for key, value in changes.items():
-        name, dot, inner = str(key).partition(".")
-        if dot:
-            table = whole.get(name, settings.get(name))
-            if isinstance(table, Settings):
-                table = table.model_dump(exclude_unset=True)
-            table = dict(table) if isinstance(table, Mapping) else {}
-            value = table | _without_dots({inner: value}, table)
-        whole[name] = value
+        name, *inner = str(key).split(".")
+        whole[name] = with_value(whole.get(name, settings.get(name)), tuple(inner), value)
     return whole
 
 
